@@ -1,0 +1,60 @@
+"""Checks on a batch of histories, and its division into blocks of one compiled shape."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from .._params import TIME_SLACK
+
+
+def checked_times(t: ArrayLike, t0: float) -> Float[np.ndarray, " times"]:
+    """Snapshot times in Gyr as float64, in the order given."""
+    times = np.asarray(t, dtype=np.float64)
+    if times.ndim != 1 or not times.size:
+        raise ValueError(f"t must have shape (times,), not {times.shape}")
+    if not np.all((times >= 0) & (times <= TIME_SLACK * t0)):
+        raise ValueError(
+            f"t must be in Gyr, from 0 to t0 = {t0:g}, but spans {times.min():g} to {times.max():g}"
+        )
+    if len(np.unique(times)) < len(times):
+        raise ValueError("t holds the same time twice")
+    return times
+
+
+def checked_histories(name: str, values: ArrayLike, t: np.ndarray) -> Float[np.ndarray, "n times"]:
+    """Linear histories as float64, with one row each and the columns in order of time."""
+    rows = np.asarray(values, dtype=np.float64)
+    if rows.ndim not in (1, 2) or rows.shape[-1] != len(t):
+        raise ValueError(f"{name} must have shape ({len(t)},) or (n, {len(t)}), not {rows.shape}")
+    if np.any((rows < 0) | np.isinf(rows)):
+        raise ValueError(f"{name} must be linear, finite and not negative; NaN marks a missing snapshot")
+    return np.atleast_2d(rows)[:, np.argsort(t)]
+
+
+def map_blocks(function: Callable[[np.ndarray], Any], count: int, size: int) -> Any:
+    """Call `function` on `size` row numbers at a time, and join the pytrees of arrays that it returns.
+
+    The last block is filled up with repeats. One shape means one compilation, and the same rounding
+    for a row whatever the batch. A block fits in one core's cache, so threads take one each.
+    """
+    blocks = [np.minimum(np.arange(start, start + size), count - 1) for start in range(0, count, size)]
+    x64 = jax.config.read("jax_enable_x64")
+
+    def run(rows: np.ndarray) -> Any:
+        # A new thread does not inherit `with jax.enable_x64()`.
+        with jax.enable_x64(x64):
+            return jax.tree.map(np.asarray, function(rows))
+
+    results = [run(blocks[0])]  # Alone, so that only one thread compiles.
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    pool = ThreadPoolExecutor(min(cores or 1, 8))
+    try:
+        results.extend(pool.map(run, blocks[1:]))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)

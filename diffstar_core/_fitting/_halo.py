@@ -1,0 +1,178 @@
+"""The fit of a halo's running peak mass."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._halo_growth import log_growth
+from .._params import BOUNDS, T0, HaloParams
+from ._batches import checked_histories, checked_times, map_blocks
+from ._solver import Quadratic, gaussian, minimize, misfit
+from ._status import FitStatus
+
+MIN_SNAPSHOTS = 4
+MASS_RANGE = 2.5
+"""Snapshots more than this many dex below the peak mass are left out, as poorly resolved."""
+POOR_RMS = 0.5
+
+_POINTS = 48
+_BLOCK = 64
+_STEPS = 60
+_SCATTER_FLOOR = 3e-4
+_INDEPENDENT_POINTS = 16
+"""A running peak moves in long steps, so more snapshots than this add no information."""
+_LAST_WEIGHT = 0.1
+"""Extra weight on the last snapshot: galaxies are drawn, and halos binned, by the final peak mass."""
+
+# The search runs over: log peak mass less the data's, logtc, late_index, the place of early_index
+# between late_index and its bound, and log t_peak.
+_STARTS = np.array([[0, 0], [-0.2, 0.7], [0.8, 0.3], [0.3, 0.15], [0, 0]])
+_PRIOR_CENTRE = np.array([0, 0.2, 0.5, 0.25, 0])
+_PRIOR_WIDTH = np.array([1, 0.7, 1, 0.3, 0.2])
+
+
+class HaloFit(NamedTuple):
+    """The best fit to each halo, as NumPy arrays of shape (n_halos,).
+
+    Attributes:
+        params: The parameters; NaN where there were too few snapshots.
+        status: Values of `FitStatus`; 0 is good.
+        rms: Root mean square residual of log10 peak mass over the fitted snapshots, dex.
+    """
+
+    params: HaloParams
+    status: Int[np.ndarray, " n"]
+    rms: Float[np.ndarray, " n"]
+
+
+class _Points(NamedTuple):
+    """What is fitted: `_POINTS` snapshots of each halo, the spare ones with no weight."""
+
+    log_t: np.ndarray
+    log_mass: np.ndarray  # Less `log_peak`.
+    weight: np.ndarray
+    log_peak: np.ndarray
+    log_t_stop: np.ndarray
+    count: np.ndarray
+
+
+def _select(t: np.ndarray, mhalo: np.ndarray, t0: float) -> _Points:
+    """Pack each row's own snapshots to the left, so that gaps and other rows' times leave no trace."""
+    known = (mhalo > 0) & (t > 0)[None]
+    peak = np.maximum.accumulate(np.where(known, mhalo, 1.0), axis=1)
+    log_mass = np.log10(peak / peak[:, -1:])
+    rank_from_end = np.cumsum(known[:, ::-1], axis=1)[:, ::-1]
+    stop = np.argmax(known & (log_mass > -1e-6), axis=1)
+    t_first = np.minimum(1.0, t[stop] / 3)
+    resolved = (t[None] >= t_first[:, None]) & (log_mass > -MASS_RANGE)
+    used = known & (resolved | (rank_from_end <= MIN_SNAPSHOTS))
+
+    count = used.sum(axis=1, keepdims=True)
+    last = np.maximum(count - 1, 0)
+    slots = np.arange(_POINTS)[None]
+    rank = np.where(count > _POINTS, slots * last // (_POINTS - 1), np.minimum(slots, last))
+    column = np.take_along_axis(np.argsort(~used, axis=1, kind="stable"), rank, axis=1)
+    times = np.maximum(t[column], 1e-6)
+
+    # Each snapshot stands for the time around it, so that a dense early grid does not rule the fit.
+    weight = np.where(slots < count, np.gradient(times, axis=1), 0.0)
+    weight /= np.maximum(weight.sum(axis=1, keepdims=True), 1e-30)
+    weight += _LAST_WEIGHT * (slots == np.minimum(last, _POINTS - 1))
+    still_growing = np.take_along_axis(rank_from_end, stop[:, None], axis=1)[:, 0] <= 1
+    return _Points(
+        log_t=np.log10(times),
+        log_mass=np.take_along_axis(log_mass, column, axis=1),
+        weight=weight / weight.sum(axis=1, keepdims=True),
+        log_peak=np.log10(peak[:, -1]),
+        log_t_stop=np.log10(np.where(still_growing, t0, np.clip(t[stop], 1e-6, t0))),
+        count=count[:, 0],
+    )
+
+
+def _shape(x: Array) -> HaloParams:
+    """The halo of unit mass that the search's coordinates describe."""
+    early = x[2] + x[3] * (BOUNDS["early_index"][1] - x[2])
+    return HaloParams(0.0, x[1], early, x[2], 10 ** x[4])
+
+
+def _log_mass(x: Array, log_t: Array, log_t0: Array) -> Array:
+    halo = _shape(x)
+    stopped = jnp.where(log_t < x[4], log_t, x[4])
+    return x[0] + log_growth(halo, stopped, log_t0)[0] - log_growth(halo, x[4], log_t0)[0]
+
+
+@jax.jit
+def _fit_block(points: _Points, log_t0: Array) -> tuple[HaloParams, Array, Array]:
+    """Parameters, RMS and convergence of each halo of a block, from the better of two starts."""
+    log_t, log_mass, weight = (values[None] for values in points[:3])
+    shape = (5, _STARTS.shape[1], len(points.count))
+
+    def with_stop(values: ArrayLike, stop: ArrayLike) -> Array:
+        return jnp.broadcast_to(jnp.reshape(jnp.asarray(values, float), (5, -1, 1)), shape).at[4].set(stop)
+
+    # Centred past its bound, t_peak stays where the data stopped growing unless they demand otherwise.
+    centre = with_stop(_PRIOR_CENTRE, points.log_t_stop + 0.5)
+
+    def cost(x: Array) -> Quadratic:
+        model, slope = jax.linearize(lambda x: _log_mass(x[..., None], log_t, log_t0), x)
+        columns = [slope(jnp.zeros_like(x).at[k].set(1)) for k in range(5)]
+        rows = jnp.stack([jnp.sqrt(weight) * row for row in (*columns, model - log_mass)], axis=-2)
+        count = jnp.minimum(points.count, _INDEPENDENT_POINTS)[None]
+        return misfit(rows, count, _SCATTER_FLOOR).plus(gaussian(x, centre, _PRIOR_WIDTH[:, None, None]))
+
+    low, high = zip((-3, 3), BOUNDS["logtc"], BOUNDS["late_index"], (0, 1), (0, 0), strict=True)
+    lower, upper = with_stop(low, points.log_t_stop - 1), with_stop(high, points.log_t_stop)
+    x, value, done = minimize(cost, with_stop(_STARTS, points.log_t_stop), lower, upper, _STEPS)
+    second = value[1] < value[0]
+    x = jnp.where(second[None], x[:, 1], x[:, 0])
+
+    residual = jnp.where(weight[0] > 0, _log_mass(x[..., None], log_t[0], log_t0) - log_mass[0], 0)
+    rms = jnp.sqrt(jnp.sum(residual**2, axis=1) / jnp.sum(weight[0] > 0, axis=1))
+    halo = _shape(x)
+    halo = halo._replace(
+        logm0=points.log_peak + x[0] - log_growth(halo, x[4], log_t0)[0], t_peak=x[4] - log_t0
+    )
+    # Exact data leave a flat valley to creep along, long after the fit is as good as it can be.
+    return halo, rms, done.any(axis=0) | (rms < 10 * _SCATTER_FLOOR)
+
+
+def fit_halo(t: ArrayLike, mhalo: ArrayLike, *, t0: float = T0) -> HaloFit:
+    """Fit the five halo parameters to the running peak of each mass history.
+
+    Least squares on log mass, from 1 Gyr on (earlier for a history that peaks before 3 Gyr) and
+    within 2.5 dex of the peak. A weak prior settles what sparse data leave open. A halo that still
+    grows at its last snapshot is taken to grow until `t0`. Each halo's result depends on its own
+    snapshots alone. The work is compiled inside: call this on concrete arrays, not under `jit`.
+
+    Args:
+        t: Snapshot times in Gyr, in any order, shape (times,).
+        mhalo: Halo mass in Msun, shape (n_halos, times), or (times,) for scalar results. NaN or
+            zero marks a missing snapshot.
+        t0: The age of the universe today, Gyr.
+
+    Raises:
+        ValueError: For mismatched shapes, times outside 0 to `t0`, or negative or infinite masses.
+    """
+    times = checked_times(t, t0)
+    masses = checked_histories("mhalo", mhalo, times)
+    if not len(masses):
+        return HaloFit(HaloParams(*np.empty((5, 0))), np.empty(0, np.int8), np.empty(0))
+    times = np.sort(times)
+
+    def fit_rows(rows: np.ndarray) -> HaloFit:
+        points = _select(times, masses[rows], t0)
+        halo, rms, converged = jax.device_get(_fit_block(points, np.log10(t0)))
+        halo = halo._replace(t_peak=(t0 * 10.0 ** halo.t_peak.astype(np.float64)).astype(rms.dtype))
+        too_few = points.count < MIN_SNAPSHOTS
+        status = np.select(
+            [too_few, ~(rms < POOR_RMS), ~converged],
+            [FitStatus.TOO_FEW_SNAPSHOTS, FitStatus.POOR_FIT, FitStatus.NOT_CONVERGED],
+        )
+        halo, rms = jax.tree.map(lambda values: np.where(too_few, np.nan, values), (halo, rms))
+        return HaloFit(halo, status.astype(np.int8), rms)
+
+    fit = map_blocks(fit_rows, len(masses), _BLOCK)
+    return fit if np.ndim(mhalo) == 2 else jax.tree.map(lambda values: values[0], fit)
