@@ -1,0 +1,55 @@
+"""A differentiable forward model of galaxy populations.
+
+Names are imported on first use, so that the command line starts without loading JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._errors import DiffstarPopWarning, InputError
+from ._version import __version__
+
+if TYPE_CHECKING:
+    from ._catalog import Catalog, iter_catalog, read_catalog
+    from ._halo_input import read_halos
+    from ._halos import Halos
+    from ._mock import mock
+    from ._model import Model, load_model
+    from ._populate import populate
+
+_MODULES = {
+    "Catalog": "_catalog",
+    "Halos": "_halos",
+    "Model": "_model",
+    "iter_catalog": "_catalog",
+    "load_model": "_model",
+    "mock": "_mock",
+    "populate": "_populate",
+    "read_catalog": "_catalog",
+    "read_halos": "_halo_input",
+}
+
+__all__ = [
+    "Catalog",
+    "DiffstarPopWarning",
+    "Halos",
+    "InputError",
+    "Model",
+    "__version__",
+    "iter_catalog",
+    "load_model",
+    "mock",
+    "populate",
+    "read_catalog",
+    "read_halos",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_MODULES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,82 @@
+"""The `diffstarpop` command. Its modules import JAX, numpy and the rest only inside a command."""
+
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from .._errors import DiffstarPopWarning
+from .._version import __version__
+from ._compilation_cache import compilation_cache
+from ._messages import run_with_messages
+
+COMMANDS = [
+    "mock",
+    "populate",
+    "plot",
+]
+"""Each NAME is the function NAME of the module _NAME.py in this package."""
+
+PLUGINS = "diffstarpop.commands"
+"""The entry-point group through which other packages add commands."""
+
+
+def main(args: Sequence[str] | None = None) -> int:
+    """Run one command line, by default the process's own, and return its exit status."""
+    words = [str(word) for word in (sys.argv[1:] if args is None else args)] or ["--help"]
+    with compilation_cache():
+        return run_with_messages(
+            lambda: _build_app(words[0])(words, prog_name="diffstarpop", standalone_mode=False)
+        )
+
+
+def _build_app(first_word: str) -> typer.Typer:
+    app = typer.Typer(
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    app.callback()(_root)
+    for name, command in _commands(first_word).items():
+        app.command(name)(command)
+    return app
+
+
+def _commands(first_word: str) -> dict[str, Callable[..., None]]:
+    """The command that is asked for, or else all of them: each one loaded costs start-up time."""
+    names = [first_word] if first_word in COMMANDS else COMMANDS
+    commands = {name: getattr(import_module(f"._{name}", __name__), name) for name in names}
+    if first_word in COMMANDS:
+        return commands
+
+    from importlib.metadata import entry_points
+
+    plugins = entry_points(group=PLUGINS)
+    for plugin in plugins.select(name=first_word) or plugins:
+        try:
+            commands.setdefault(plugin.name, plugin.load())
+        except (ImportError, AttributeError) as error:
+            message = f"the command {plugin.name} cannot be loaded: {error}"
+            warnings.warn(message, DiffstarPopWarning, stacklevel=1)
+    return commands
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"diffstarpop {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Star formation histories for populations of dark matter halos.
+
+    Masses are in Msun with no h, times in Gyr since the Big Bang, and rates in Msun/yr.
+    """

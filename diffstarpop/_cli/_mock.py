@@ -1,0 +1,56 @@
+"""`diffstarpop mock`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from .._files import check_output
+from . import _options as opt
+
+
+def mock(
+    output: opt.Output,
+    n: Annotated[int | None, Option("--number", "-n", metavar="N", help="The number of halos.")] = None,
+    volume: Annotated[
+        float | None,
+        Option("--volume", metavar="MPC3", help="Or a comoving volume to fill, in Mpc^3 with no h."),
+    ] = None,
+    min_mass: opt.MinMass = 11.0,
+    model: opt.Model = "um",
+    draw: opt.Draw = None,
+    seed: opt.Seed = 0,
+    times: opt.Times = None,
+    redshifts: opt.Redshifts = None,
+    fields: opt.Fields = None,
+    bursts: opt.Bursts = False,
+    simulation: opt.Simulation = None,
+    cosmology: opt.Cosmology = None,
+    t0: opt.T0 = None,
+    workers: opt.Workers = None,
+    scheduler: opt.Scheduler = None,
+    resume: opt.Resume = False,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Draw halos from the mass function, then their galaxies."""
+    check_output(output, overwrite or resume)
+
+    from .._cosmology import resolve_cosmology
+    from .._mock import MockJob
+    from .._request import Request
+    from .._run import RunOptions, run
+
+    options = RunOptions(workers=workers, scheduler=scheduler, resume=resume, overwrite=overwrite)
+    request = Request.checked(
+        resolve_cosmology(simulation=simulation, cosmology=cosmology, t0=t0),
+        model=model,
+        draw=draw,
+        seed=seed,
+        t=opt.numbers(times, "--times"),
+        redshifts=opt.numbers(redshifts, "--redshifts"),
+        fields=opt.names(fields),
+        bursts=bursts,
+    )
+    job = MockJob.sized(request, n=n, volume=volume, min_mass=min_mass)
+    outcome = run(job, output, options, description="mock")
+    request.warn(outcome.length, outcome.counts)
+    print(f"Wrote {output}: {request.describe(outcome.length)}, in {job.volume:.4g} Mpc^3")

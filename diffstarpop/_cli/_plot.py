@@ -1,0 +1,26 @@
+"""`diffstarpop plot`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from .._plots import KINDS, draw
+from . import _options as opt
+
+
+def plot(
+    catalog: Annotated[Path, Argument(metavar="CATALOG", help="A catalog of mock, populate or fit.")],
+    output: opt.Output,
+    kind: Annotated[str, Option("--kind", metavar="KIND", help=f"One of {', '.join(KINDS)}.")] = "overview",
+    halo_id: Annotated[
+        int | None, Option("--halo-id", metavar="ID", help="The galaxy, for a figure of a single one.")
+    ] = None,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Draw a figure of a catalog, as PNG, PDF or SVG."""
+    from .._plots._style import check_figure_output, save_figure
+
+    check_figure_output(output, overwrite)
+    save_figure(draw(catalog, kind, halo_id=halo_id), output, overwrite=overwrite)
+    print(f"Wrote {output}")

@@ -1,0 +1,75 @@
+"""`diffstarpop populate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from .._files import check_output
+from . import _options as opt
+
+
+def populate(
+    halos: Annotated[
+        list[Path], Argument(metavar="HALOS...", help="Halo tables, histories, trees or halo catalogs.")
+    ],
+    output: opt.Output,
+    model: opt.Model = "um",
+    draw: opt.Draw = None,
+    seed: opt.Seed = 0,
+    times: opt.Times = None,
+    redshifts: opt.Redshifts = None,
+    fields: opt.Fields = None,
+    bursts: opt.Bursts = False,
+    hubble: opt.Hubble = None,
+    mass_unit: opt.MassUnit = None,
+    simulation: opt.Simulation = None,
+    cosmology: opt.Cosmology = None,
+    t0: opt.T0 = None,
+    snapshots: opt.Snapshots = None,
+    workers: opt.Workers = None,
+    scheduler: opt.Scheduler = None,
+    resume: opt.Resume = False,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Draw a galaxy for each of your halos."""
+    check_output(output, overwrite or resume, inputs=halos)
+
+    from .._halo_input import warn_failed_fits
+    from .._populate import PopulateJob
+    from .._readers import ReadOptions, open_source
+    from .._request import Request
+    from .._run import RunOptions, fingerprint_files, run
+
+    options = RunOptions(workers=workers, scheduler=scheduler, resume=resume, overwrite=overwrite)
+    reading = ReadOptions(
+        hubble=hubble,
+        mass_unit=mass_unit,
+        simulation=simulation,
+        cosmology=cosmology,
+        t0=t0,
+        snapshots=snapshots and snapshots.absolute(),
+    )
+    source = open_source(options.locate(halos), reading)
+    request = Request.checked(
+        source.cosmology,
+        model=model,
+        draw=draw,
+        seed=seed,
+        t=opt.numbers(times, "--times"),
+        redshifts=opt.numbers(redshifts, "--redshifts"),
+        fields=opt.names(fields),
+        bursts=bursts,
+    )
+    job = PopulateJob(
+        source,
+        request,
+        {
+            "input": fingerprint_files([*halos, snapshots] if snapshots else halos),
+            "units": source.conversions,
+        },
+    )
+    outcome = run(job, output, options, description="populate", inputs=halos)
+    warn_failed_fits(outcome.counts["failed_halo_fits"], outcome.length)
+    request.warn(outcome.length, outcome.counts)
+    print(f"Wrote {output}: {request.describe(outcome.length)}")

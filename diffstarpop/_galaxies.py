@@ -1,0 +1,97 @@
+"""The compiled heart of `populate`: halos to parameters to histories, one chunk at a time."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from diffstar_core import BurstParams, GalaxyParams, HaloParams, evolve
+
+from ._bursts import bursty_history
+from ._chunks import map_chunks
+from ._features import halo_features
+from ._population import draw_galaxies
+from ._random import Words, id_words, seed_words
+
+CHUNK = 4096
+"""Halos in every compiled call, whatever their number: this keeps a galaxy the same bit for bit."""
+
+
+def make_galaxies(
+    hyper: Any,
+    halo: HaloParams,
+    is_satellite: np.ndarray,
+    halo_id: np.ndarray,
+    t: np.ndarray,
+    *,
+    seed: int,
+    t0: float,
+    f_baryon: float,
+    fields: tuple[str, ...],
+    bursts: BurstParams | None,
+) -> dict[str, np.ndarray]:
+    """Draw and evolve the galaxies of n halos at the times `t` in Gyr.
+
+    Returns:
+        By name: each field, of shape (n, times); and of shape (n,) the nine parameters, `p50`, the real
+        peak mass `logm0`, and `finite`, which says whether all of a galaxy's values are.
+    """
+    real = jax.dtypes.canonicalize_dtype(float)
+    hyper, key = jax.device_put((hyper, seed_words(seed)))
+    times, age, baryons, bursts = jax.tree.map(
+        lambda x: jax.device_put(np.asarray(x, real)), (t, t0, f_baryon, bursts)
+    )
+
+    def one_chunk(ids: np.ndarray, satellite: np.ndarray, *columns: np.ndarray) -> dict[str, np.ndarray]:
+        halos, words = np.array(columns, real), id_words(ids)
+        # Two programs, so that the parameters are compiled once and do not depend on times or fields.
+        galaxies, features = _draw(hyper, halos, satellite, key, words, age)
+        histories = _evolve(galaxies, halos, times, bursts, key, words, age, baryons, fields=fields)
+        names = (*GalaxyParams._fields, "logm0", "p50")
+        found = dict(zip(names, (*np.asarray(galaxies), *np.asarray(features)), strict=True))
+        found |= {name: np.asarray(histories[name]) for name in fields}
+        return found | {"finite": _finite_rows(galaxies, *histories.values())}
+
+    return map_chunks(one_chunk, (halo_id, is_satellite, *map(np.asarray, halo)), CHUNK)
+
+
+def _finite_rows(galaxies: jax.Array, *histories: jax.Array) -> np.ndarray:
+    finite = np.isfinite(np.asarray(galaxies)).all(axis=0)
+    for history in map(np.asarray, histories):
+        # The maximum is NaN if any value is, and costs far less than looking at each row.
+        if not np.isfinite(history.max()):
+            finite &= np.isfinite(history).all(axis=1)
+    return finite
+
+
+@jax.jit
+def _draw(
+    hyper: Any, halos: jax.Array, satellite: jax.Array, seed: Words, ids: Words, t0: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    features = halo_features(HaloParams(*halos), satellite, t0)
+    return jnp.stack(draw_galaxies(hyper, features, seed, ids)), jnp.stack([features.logm0, features.p50])
+
+
+@partial(jax.jit, static_argnames="fields")
+def _evolve(
+    galaxies: jax.Array,
+    halos: jax.Array,
+    t: jax.Array,
+    bursts: BurstParams | None,
+    seed: Words,
+    ids: Words,
+    t0: jax.Array,
+    f_baryon: jax.Array,
+    *,
+    fields: tuple[str, ...],
+) -> dict[str, jax.Array]:
+    if not fields:
+        return {}
+    galaxy, halo = GalaxyParams(*galaxies), HaloParams(*halos)
+    if bursts is None:
+        history = evolve(galaxy, halo, t, t0=t0, f_baryon=f_baryon, fields=fields)
+    else:
+        history = bursty_history(galaxy, halo, t, bursts, seed, ids, t0=t0, f_baryon=f_baryon, fields=fields)
+    return {name: getattr(history, name) for name in fields}

@@ -1,0 +1,172 @@
+"""The default figure: histories by halo mass, and three scaling relations at the latest time."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from diffstar_core._flags import LOG_SSFR_FLOOR, PASSIVE_LOG_SSFR
+from diffstar_core._halo_growth import log_halo_mass
+
+from .._catalog import Catalog, iter_catalog, peek_catalog
+from .._errors import InputError
+from .._files import PathLike
+from .._progress import Progress
+from .._sample import peak_mass, represents, succeeded, weights
+from ._binned import BinnedMean, Histogram2D
+from ._style import LABELS, new_figure, ordered_colors, plain_text
+
+POPULATIONS = ("centrals", "satellites")
+HISTORY_EDGES = np.arange(7.0, 16.6, 0.5)
+MAX_CURVES = 8
+
+MIN_COUNT = 5
+"""Bins with fewer galaxies are not drawn, unless the whole catalog is tiny."""
+
+TINY_CATALOG = 500
+
+
+class _Sums:
+    """All that the four panels need."""
+
+    def __init__(self, head: Catalog) -> None:
+        self.mass = next((name for name in ("mstar", "mstar_surviving") if name in head.histories), None)
+        self.has_sfr = "sfr" in head.histories
+        self.fields = [name for name in ("sfr", self.mass) if name in head.histories]
+        self.last = int(head.t.argmax())
+        self.failed = 0
+        self.histories = BinnedMean(HISTORY_EDGES, len(head.t))
+        self.relation = [Histogram2D(np.arange(5, 17, 0.2), np.arange(-2, 14, 0.01)) for _ in POPULATIONS]
+        self.plane = Histogram2D(np.arange(-2, 14, 0.08), np.arange(-14, 5, 0.08))
+        self.passive = [BinnedMean(np.arange(-2, 14, 0.25)) for _ in POPULATIONS]
+
+    def add(self, chunk: Catalog) -> None:
+        good = succeeded(chunk)
+        self.failed += int((~good).sum())
+        chunk = chunk if good.all() else chunk[good]
+        history = chunk.histories[self.fields[0]]
+        self.histories.add(peak_mass(chunk), history, weights(chunk) * represents(chunk, chunk.t0))
+        if self.mass:
+            self._add_snapshot(chunk, chunk.histories[self.mass][:, self.last])
+
+    def _add_snapshot(self, chunk: Catalog, mstar: np.ndarray) -> None:
+        t = chunk.t[self.last]
+        weight = weights(chunk) * represents(chunk, t) * (mstar > 0)
+        logmstar = np.log10(np.maximum(mstar, 1e-30))
+        logmh = np.asarray(log_halo_mass(chunk.halo_params, np.log10(t), np.log10(chunk.t0)))
+        central = chunk.halo["upid"] == -1
+        samples = [central & (weight > 0), ~central & (weight > 0)]
+        for relation, rows in zip(self.relation, samples, strict=True):
+            relation.add(logmh[rows], logmstar[rows], weight[rows])
+        if self.has_sfr:
+            logssfr = np.log10(np.maximum(chunk.sfr[:, self.last], 1e-30)) - logmstar
+            self.plane.add(logmstar, logmstar + np.maximum(logssfr, LOG_SSFR_FLOOR), weight)
+            for passive, rows in zip(self.passive, samples, strict=True):
+                passive.add(logmstar[rows], logssfr[rows] < PASSIVE_LOG_SSFR, weight[rows])
+
+
+def overview(path: PathLike) -> Figure:
+    """Mean histories, the stellar-to-halo mass relation, the SFR-mass plane and the passive fraction."""
+    head, length = peek_catalog(path)
+    sums = _Sums(head)
+    if not sums.fields:
+        raise InputError(f"{path}: the catalog has neither sfr nor mstar; make it again with those --fields")
+    with Progress("plot", length, unit="galaxies") as progress:
+        for chunk in iter_catalog(path, fields=sums.fields):
+            sums.add(chunk)
+            progress.advance(len(chunk))
+    if sums.failed == length:
+        raise InputError(f"{path}: nothing to draw, since no row has a good fit")
+
+    min_count = MIN_COUNT if length > TINY_CATALOG else 1
+    figure, axes = new_figure(2, 2)
+    figure.suptitle(_title(head, length, sums.failed))
+    _draw_histories(axes[0, 0], head.t, sums, min_count)
+    both = sums.mass and sums.has_sfr
+    for panel, draw, title, possible in (
+        (axes[0, 1], _draw_relation, "Stellar and halo mass", sums.mass),
+        (axes[1, 0], _draw_plane, "Star formation and stellar mass", both),
+        (axes[1, 1], _draw_passive, "Passive galaxies", both),
+    ):
+        panel.set_title(f"{title} at {head.t[sums.last]:.3g} Gyr")
+        if possible:
+            draw(panel, sums, min_count)
+        else:
+            _say_empty(panel, "needs the fields sfr and mstar")
+    return figure
+
+
+def _title(head: Catalog, length: int, failed: int) -> str:
+    model = f", model {plain_text(head.attrs['model'])}" if head.attrs.get("model") else ""
+    return f"{length - failed:,} galaxies{model}" + (f" ({failed:,} failed fits left out)" if failed else "")
+
+
+def _draw_histories(panel: Axes, t: np.ndarray, sums: _Sums, min_count: int) -> None:
+    panel.set_title("Mean histories by peak halo mass today")
+    means = sums.histories.mean(min_count)
+    shown = np.flatnonzero((means > 0).any(axis=1))
+    if not len(shown):
+        return _say_empty(panel, "no galaxies to show")
+    shown = shown[:: -(-len(shown) // MAX_CURVES)]
+    order = np.argsort(t)
+    for k, color in zip(shown, ordered_colors(len(shown)), strict=True):
+        label = f"{HISTORY_EDGES[k]:g}\N{EN DASH}{HISTORY_EDGES[k + 1]:g}"
+        panel.plot(t[order], means[k, order], "-" if len(t) > 12 else "o-", color=color, label=label)
+    peaks = np.nanmax(means[shown], axis=1)
+    label = "mean " + LABELS["sfr"] if sums.has_sfr else r"mean $M_\star$ [$M_\odot$]"
+    panel.set(xlabel=LABELS["t"], ylabel=label, yscale="log", ylim=(peaks.min() / 100, peaks.max() * 2))
+    panel.legend(title=r"log $M_\mathrm{peak}$ [$M_\odot$]", ncols=3, loc="lower right", columnspacing=1)
+
+
+def _draw_relation(panel: Axes, sums: _Sums, min_count: int) -> None:
+    for name, relation, line, color in zip(
+        POPULATIONS, sums.relation, ("o-", "s--"), ("C0", "C1"), strict=True
+    ):
+        low, median, high = (relation.percentile(percent, min_count) for percent in (16, 50, 84))
+        if np.isfinite(median).any():
+            panel.fill_between(relation.x_centers, low, high, color=color, alpha=0.2, linewidth=0)
+            panel.plot(relation.x_centers, median, line, color=color, markersize=3, label=name)
+    if not panel.lines:
+        return _say_empty(panel, "no galaxies to show")
+    panel.set(xlabel=LABELS["logmh"], ylabel=LABELS[f"log{sums.mass}"])
+    panel.legend(title="median, 16% to 84%", loc="lower right")
+
+
+def _draw_plane(panel: Axes, sums: _Sums, min_count: int) -> None:
+    plane = sums.plane
+    if not plane.weight.any():
+        return _say_empty(panel, "no galaxies to show")
+    share = np.ma.masked_equal(plane.weight / plane.weight.sum(), 0)
+    mesh = panel.pcolormesh(plane.x_edges, plane.y_edges, share.T, norm=LogNorm(), rasterized=True)
+    panel.figure.colorbar(mesh, ax=panel, label="share of galaxies")
+    x, y = (
+        edges[filled] for edges, filled in zip((plane.x_edges, plane.y_edges), share.nonzero(), strict=True)
+    )
+    for level, line, label in (
+        (PASSIVE_LOG_SSFR, "--", "passive below"),
+        (LOG_SSFR_FLOOR, ":", "sSFR floor"),
+    ):
+        panel.axline((0, level), slope=1, color="0.3", linestyle=line, linewidth=1, label=label)
+    panel.set(xlabel=LABELS[f"log{sums.mass}"], xlim=(x.min() - 0.2, x.max() + 0.3))
+    panel.set(ylabel=LABELS["logsfr"], ylim=(y.min() - 0.2, y.max() + 0.3))
+    panel.legend(loc="lower right")
+
+
+def _draw_passive(panel: Axes, sums: _Sums, min_count: int) -> None:
+    for name, passive, line, color in zip(
+        POPULATIONS, sums.passive, ("o-", "s--"), ("C0", "C1"), strict=True
+    ):
+        fraction = passive.mean(min_count)[:, 0]
+        if np.isfinite(fraction).any():
+            panel.plot(passive.centers, fraction, line, color=color, markersize=3, label=name)
+    if not panel.lines:
+        return _say_empty(panel, "no galaxies to show")
+    panel.set(
+        xlabel=LABELS[f"log{sums.mass}"], ylabel=r"fraction with sSFR < $10^{-11}$/yr", ylim=(-0.03, 1.03)
+    )
+    panel.legend()
+
+
+def _say_empty(panel: Axes, reason: str) -> None:
+    panel.text(0.5, 0.5, reason, ha="center", va="center", color="0.4", transform=panel.transAxes)
+    panel.set(xticks=[], yticks=[])

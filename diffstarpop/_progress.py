@@ -1,0 +1,76 @@
+"""Progress of long work, on standard error."""
+
+import sys
+import time
+from datetime import timedelta
+from typing import Any, Self
+
+QUIET_SECONDS = 3.0
+"""In a log file, work shorter than this says nothing."""
+
+LONGEST_SILENCE = 60.0
+
+
+class Progress:
+    """A bar with a rate on a terminal, and an occasional line in a log file. Use it in a `with`.
+
+    Args:
+        description: What is being done.
+        total: Number of steps, if known.
+        unit: What the rate counts.
+        done: Steps that an earlier run finished.
+        enabled: If false, nothing is shown.
+    """
+
+    def __init__(
+        self, description: str, total: int | None, *, unit: str = "halos", done: int = 0, enabled: bool = True
+    ) -> None:
+        self._description, self._total, self._unit, self._enabled = description, total, unit, enabled
+        self._done = self._done_before = done
+        self._count = 0
+        self._start = time.monotonic()
+        self._next_line = QUIET_SECONDS
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        if self._enabled and sys.stderr.isatty():
+            from rich import console, progress
+
+            self._bar = progress.Progress(
+                progress.TextColumn("{task.description}", markup=False),
+                progress.BarColumn(bar_width=20),
+                progress.TextColumn("{task.fields[status]}", markup=False),
+                console=console.Console(stderr=True, soft_wrap=True),
+                transient=True,
+                redirect_stdout=False,
+                refresh_per_second=4,
+            )
+            self._task = self._bar.add_task(
+                self._description, total=self._total, completed=self._done, status=""
+            )
+            self._bar.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+
+    def advance(self, steps: int = 1, *, count: int | None = None, note: str = "") -> None:
+        """Record finished steps that held `count` units (one each by default); `note` is shown too."""
+        self._done += steps
+        self._count += steps if count is None else count
+        elapsed = max(time.monotonic() - self._start, 1e-9)
+        status = self._status(elapsed) + (f", {note}" if note else "")
+        if self._bar is not None:
+            self._bar.update(self._task, completed=self._done, status=status)
+        elif self._enabled and elapsed >= self._next_line:
+            self._next_line = elapsed + min(elapsed, LONGEST_SILENCE)
+            print(f"{self._description}: {status}", file=sys.stderr, flush=True)
+
+    def _status(self, elapsed: float) -> str:
+        rate = self._count / elapsed
+        status = f"{self._count:,} {self._unit}, {rate:,.{0 if rate >= 100 else 1}f} {self._unit}/s"
+        if not self._total or self._done == self._done_before:
+            return status
+        left = elapsed * max(self._total - self._done, 0) / (self._done - self._done_before)
+        return f"{self._done / self._total:.0%}, {status}, {timedelta(seconds=round(left))} left"

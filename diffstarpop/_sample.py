@@ -1,0 +1,47 @@
+"""Which of a catalog's galaxies count in a statistic, and how much."""
+
+import numpy as np
+
+from diffstar_core._halo_growth import log_peak_mass
+
+from ._catalog import Catalog
+from ._errors import InputError
+
+SAME_EPOCH = 0.01
+"""Relative difference within which a halo's `sampled_at_gyr` is taken to be a given time."""
+
+
+def succeeded(catalog: Catalog) -> np.ndarray:
+    """False for the rows whose fit failed; shape (n,)."""
+    return catalog.fit["status"] == 0 if "status" in catalog.fit else np.ones(len(catalog), bool)
+
+
+def weights(catalog: Catalog) -> np.ndarray:
+    """Each halo's share of the population: its `weight`, or else 1; shape (n,)."""
+    weight = catalog.halo.get("weight", np.ones(len(catalog)))
+    if weight.dtype.kind not in "iuf":
+        raise InputError("the catalog's halo/weight holds something other than numbers")
+    bad = ~(np.isfinite(weight) & (weight >= 0))
+    if bad.any():
+        raise InputError(
+            f"halo {catalog.halo_id[bad][0]} has the weight {weight[bad][0]}; it must be 0 or more"
+        )
+    return weight.astype(float)
+
+
+def represents(catalog: Catalog, t: float) -> np.ndarray:
+    """Whether each halo stands for the population at `t` in Gyr; shape (n,).
+
+    One with a `sampled_at_gyr` was picked by its mass at that time, and does so only then.
+    """
+    if "sampled_at_gyr" not in catalog.halo:
+        return np.ones(len(catalog), bool)
+    sampled = catalog.halo["sampled_at_gyr"]
+    if sampled.dtype.kind not in "iuf":
+        raise InputError("the catalog's halo/sampled_at_gyr holds something other than numbers")
+    return np.isnan(sampled) | (np.abs(sampled - t) <= SAME_EPOCH * t)
+
+
+def peak_mass(catalog: Catalog) -> np.ndarray:
+    """log10 of each halo's real peak mass at t0 in Msun, which is below `logm0` if it stalled."""
+    return np.asarray(log_peak_mass(catalog.halo_params, catalog.t0), float)
