@@ -1,0 +1,4 @@
+from ._evolve import History, evolve
+from ._params import GalaxyParams, HaloParams
+from ._fitting._halo import HaloFit, fit_halo
+from ._fitting._status import FitStatus

@@ -1,0 +1,125 @@
+"""`evolve`: one halo's growth and nine parameters in, a star formation history out."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ._blocks import map_blocks, tuned_jit
+from ._consumption import waiting_gas
+from ._halo_growth import log_halo_mass
+from ._mass_loss import surviving_mass
+from ._numerics import exp10, log10, real
+from ._params import F_BARYON, T0, TIME_SLACK, GalaxyParams, HaloParams
+from ._star_formation import System, rate_factors
+from ._stellar_mass import cell_index, formed_mass, integrate
+
+DEFAULT_FIELDS = ("sfr", "mstar", "mstar_surviving", "mhalo")
+
+
+class History(NamedTuple):
+    """Histories of shape (n_times,) or (n_halos, n_times), linear. A field that was not asked for is None.
+
+    Attributes:
+        sfr: Star formation rate, Msun/yr.
+        mstar: Stellar mass formed in place, the integral of `sfr`, Msun.
+        mhalo: Running peak mass of the halo, Msun.
+        mstar_surviving: What is left of `mstar` after stellar mass loss, Msun.
+        mgas: Accreted baryons not locked in stars, f_baryon * `mhalo` - `mstar_surviving`, Msun.
+        mgas_reservoir: The part of `mgas` that is still within its consumption time: each accreted
+            parcel counts with the share of the consumption function that lies ahead of it, Msun.
+    """
+
+    sfr: Any = None
+    mstar: Any = None
+    mhalo: Any = None
+    mstar_surviving: Any = None
+    mgas: Any = None
+    mgas_reservoir: Any = None
+
+
+def histories(system: System, t: Float[Array, "times #n"], fields: tuple[str, ...]) -> History:
+    """The kernel itself, with galaxies along the last axis, where XLA vectorizes: shapes are (times, n)."""
+    galaxy, halo, log_t0, f_baryon = system
+    log_t = log10(t)
+    gas, log_scale = rate_factors(system, t, log_t)
+    found = {"sfr": gas * exp10(log_scale - 9), "mhalo": exp10(log_halo_mass(halo, log_t, log_t0))}
+    # XLA drops what is not returned; these conditions only spare the tracing.
+    if {"mstar", "mstar_surviving", "mgas"} & set(fields):
+        grid = integrate(system)
+        index = cell_index(grid, log_t)
+        found["mstar"] = formed_mass(grid, index, log_t)
+    if {"mstar_surviving", "mgas"} & set(fields):
+        found["mstar_surviving"] = surviving_mass(grid, index, t, found["mstar"])
+        found["mgas"] = f_baryon * found["mhalo"] - found["mstar_surviving"]
+    if "mgas_reservoir" in fields:
+        found["mgas_reservoir"] = f_baryon * exp10(real(halo.logm0)) * waiting_gas(galaxy.tau_cons, halo, t, log_t0)
+    return History(**{name: found[name] for name in fields})
+
+
+@partial(tuned_jit, static_argnames="fields")
+def _evolve(
+    galaxy: GalaxyParams, halo: HaloParams, t: Array, t0: Array, f_baryon: Array, fields: tuple[str, ...]
+) -> History:
+    shape = jnp.broadcast_shapes(*(x.shape for x in (*galaxy, *halo)), t.shape[:-1])
+    rows = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), (galaxy, halo))
+    # Under a trace the times can't be checked, and a NaN is better than a wrong number.
+    t = jnp.where((t > 0) & (t <= TIME_SLACK * t0 * (1 + 1e-6)), t, jnp.nan)
+    own_times = jnp.broadcast_to(t, (*shape, t.shape[-1])).reshape(-1, t.shape[-1]).T if t.ndim > 1 else None
+
+    def block(rows: tuple[GalaxyParams, HaloParams], times: Array | None) -> History:
+        return histories(System(*rows, log10(t0), f_baryon), t[:, None] if times is None else times, fields)
+
+    return jax.tree.map(lambda x: x.reshape(*shape, t.shape[-1]), map_blocks(block, rows, own_times))
+
+
+def _check_times(t: ArrayLike, t0: ArrayLike) -> None:
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((t, t0))):
+        return
+    times = np.asarray(t)
+    wrong = ~((times > 0) & (times <= TIME_SLACK * np.asarray(t0) * (1 + 5e-7)))
+    if wrong.any():
+        raise ValueError(f"times must lie between 0 and t0 = {t0} Gyr (1% of slack), but one is {times[wrong][0]}")
+
+
+def evolve(
+    galaxy: GalaxyParams,
+    halo: HaloParams,
+    t: ArrayLike,
+    t0: ArrayLike = T0,
+    f_baryon: ArrayLike = F_BARYON,
+    *,
+    fields: Sequence[str] = DEFAULT_FIELDS,
+) -> History:
+    """The histories of galaxies in their halos. It works under `jit`, `vmap` and `grad`.
+
+    The value at one time does not depend on which other times are asked for.
+
+    Args:
+        galaxy: Scalars, or arrays of shape (n_halos,).
+        halo: The same.
+        t: Times in Gyr since the Big Bang, in any order: (n_times,), or (n_halos, n_times) to give
+            each halo its own. Each lies above 0 and at most 1% past `t0`; a traced time that
+            does not gives NaN.
+        t0: Age of the universe today, Gyr.
+        f_baryon: Cosmic baryon fraction.
+        fields: The fields of `History` to compute. `mstar_surviving` costs half as much again as
+            `sfr` and `mstar` together.
+
+    Returns:
+        Fields of shape (n_times,) for scalar parameters, and (n_halos, n_times) for arrays.
+
+    Raises:
+        ValueError: For an unknown field, or a time out of range.
+    """
+    unknown = [name for name in fields if name not in History._fields]
+    if unknown:
+        raise ValueError(f"unknown fields {unknown}: choose from {', '.join(History._fields)}")
+    _check_times(t, t0)
+    rows = GalaxyParams(*map(real, galaxy)), HaloParams(*map(real, halo))
+    history = _evolve(*rows, jnp.atleast_1d(real(t)), real(t0), real(f_baryon), fields=tuple(fields))
+    return jax.tree.map(lambda x: x[..., 0], history) if real(t).ndim == 0 else history
