@@ -1,14 +1,23 @@
 """Which of a catalog's galaxies count in a statistic, and how much."""
 
+import math
+
+import jax
 import numpy as np
 
-from diffstar_core._halo_growth import log_peak_mass
+from diffstar_core._halo_growth import log_halo_mass
+from diffstar_core._params import HaloParams
 
 from ._catalog import Catalog
+from ._chunks import map_chunks
 from ._errors import InputError
 
 SAME_EPOCH = 0.01
 """Relative difference within which a halo's `sampled_at_gyr` is taken to be a given time."""
+
+CHUNK = 2**14
+
+_log_halo_mass = jax.jit(log_halo_mass)
 
 
 def succeeded(catalog: Catalog) -> np.ndarray:
@@ -42,6 +51,11 @@ def represents(catalog: Catalog, t: float) -> np.ndarray:
     return np.isnan(sampled) | (np.abs(sampled - t) <= SAME_EPOCH * t)
 
 
-def peak_mass(catalog: Catalog) -> np.ndarray:
-    """log10 of each halo's real peak mass at t0 in Msun, which is below `logm0` if it stalled."""
-    return np.asarray(log_peak_mass(catalog.halo_params, catalog.t0), float)
+def peak_mass(catalog: Catalog, t: float | None = None) -> np.ndarray:
+    """log10 of each halo's real peak mass in Msun at `t` in Gyr, by default at t0; shape (n,)."""
+    log_t, log_t0 = math.log10(catalog.t0 if t is None else t), math.log10(catalog.t0)
+
+    def one_chunk(*halo: np.ndarray) -> dict[str, jax.Array]:
+        return {"mass": _log_halo_mass(HaloParams(*halo), log_t, log_t0)}
+
+    return map_chunks(one_chunk, [np.asarray(x) for x in catalog.halo_params], CHUNK)["mass"].astype(float)

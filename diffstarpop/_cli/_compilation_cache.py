@@ -1,9 +1,10 @@
 """Keep compiled code between runs of the command. The library itself never changes JAX's settings."""
 
 import os
+import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -36,3 +37,14 @@ def compilation_cache() -> Iterator[None]:
     finally:
         for name in added:
             os.environ.pop(name, None)
+
+
+def absorb_cache_warning(message: str) -> bool:
+    """Whether this is JAX's complaint about a full or damaged cache, which only costs a compilation."""
+    complaint = re.match(r"Error (?:reading|writing) persistent compilation cache entry for '(\w+)'", message)
+    if complaint and (folder := cache_folder()):
+        # JAX never replaces an entry, so one that a kill cut short would slow every later run.
+        for entry in folder.glob(f"{complaint[1]}-*-cache"):
+            with suppress(OSError):
+                entry.unlink()
+    return "persistent compilation cache entry" in message

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from .._errors import DiffstarPopWarning, InputError
+from ._compilation_cache import absorb_cache_warning
 
 INTERRUPTED = 130
 """The shell's exit status for Ctrl-C, which typer returns too."""
@@ -69,14 +70,12 @@ def _one_line_warnings() -> Iterator[None]:
     shown = set()
 
     def show(message: Warning | str, *place: Any, **more: Any) -> None:
-        if str(message) not in shown:
+        if not absorb_cache_warning(str(message)) and str(message) not in shown:
             shown.add(str(message))
             _say("Warning", str(message))
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", DiffstarPopWarning)
-        # A cache that is full or damaged costs a compilation and nothing else.
-        warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation cache")
         warnings.showwarning = show
         yield
 

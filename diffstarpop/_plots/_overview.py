@@ -6,7 +6,6 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from diffstar_core._flags import LOG_SSFR_FLOOR, PASSIVE_LOG_SSFR
-from diffstar_core._halo_growth import log_halo_mass
 
 from .._catalog import Catalog, iter_catalog, peek_catalog
 from .._errors import InputError
@@ -53,7 +52,7 @@ class _Sums:
         t = chunk.t[self.last]
         weight = weights(chunk) * represents(chunk, t) * (mstar > 0)
         logmstar = np.log10(np.maximum(mstar, 1e-30))
-        logmh = np.asarray(log_halo_mass(chunk.halo_params, np.log10(t), np.log10(chunk.t0)))
+        logmh = peak_mass(chunk, t)
         central = chunk.halo["upid"] == -1
         samples = [central & (weight > 0), ~central & (weight > 0)]
         for relation, rows in zip(self.relation, samples, strict=True):
