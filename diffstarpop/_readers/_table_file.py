@@ -1,0 +1,43 @@
+"""What every kind of table file offers: a header, and rows that are read a span at a time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
+
+from ._names import Header
+from ._table import Table
+
+
+class Span(NamedTuple):
+    """A run of rows: bytes `start` to `stop` from line number `line` in text, else rows `start` to `stop`."""
+
+    start: int
+    stop: int
+    rows: int
+    line: int = 0
+
+
+class TableFile(ABC):
+    """An open table. It holds no file handle, so it can be sent to another process.
+
+    Attributes:
+        name: The file, for messages.
+        container: "text", "ECSV", "FITS", "HDF5" or "memory".
+        header: Names and units of the columns.
+        comments: Lines of title and comment above the rows.
+        meta: Attributes or header keywords.
+    """
+
+    name: str
+    container: str
+    header: Header
+    comments: list[str]
+    meta: dict[str, Any]
+
+    @abstractmethod
+    def spans(self) -> Iterator[Span]:
+        """Cut the rows into spans of bounded size."""
+
+    @abstractmethod
+    def read(self, span: Span, only: Collection[str] | None = None) -> Table:
+        """The rows of a span, with all columns or `only` some."""
