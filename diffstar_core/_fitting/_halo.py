@@ -56,7 +56,7 @@ class _Points(NamedTuple):
     weight: np.ndarray
     log_peak: np.ndarray
     log_t_stop: np.ndarray
-    count: np.ndarray
+    snapshots: np.ndarray
 
 
 def _select(t: np.ndarray, mhalo: np.ndarray, t0: float) -> _Points:
@@ -88,7 +88,7 @@ def _select(t: np.ndarray, mhalo: np.ndarray, t0: float) -> _Points:
         weight=weight / weight.sum(axis=1, keepdims=True),
         log_peak=np.log10(peak[:, -1]),
         log_t_stop=np.log10(np.where(still_growing, t0, np.clip(t[stop], 1e-6, t0))),
-        count=count[:, 0],
+        snapshots=count[:, 0],
     )
 
 
@@ -98,7 +98,7 @@ def _shape(x: Array) -> HaloParams:
     return HaloParams(0.0, x[1], early, x[2], 10 ** x[4])
 
 
-def _log_mass(x: Array, log_t: Array, log_t0: Array) -> Array:
+def _log_mass(x: Array, log_t: ArrayLike, log_t0: Array) -> Array:
     halo = _shape(x)
     stopped = jnp.where(log_t < x[4], log_t, x[4])
     return x[0] + log_growth(halo, stopped, log_t0)[0] - log_growth(halo, x[4], log_t0)[0]
@@ -108,28 +108,30 @@ def _log_mass(x: Array, log_t: Array, log_t0: Array) -> Array:
 def _fit_block(points: _Points, log_t0: Array) -> tuple[HaloParams, Array, Array]:
     """Parameters, RMS and convergence of each halo of a block, from the better of two starts."""
     log_t, log_mass, weight = (values[None] for values in points[:3])
-    shape = (5, _STARTS.shape[1], len(points.count))
+    shape = (5, _STARTS.shape[1], len(points.snapshots))
 
-    def with_stop(values: ArrayLike, stop: ArrayLike) -> Array:
+    def with_stop(values: np.ndarray, stop: ArrayLike) -> Array:
         return jnp.broadcast_to(jnp.reshape(jnp.asarray(values, float), (5, -1, 1)), shape).at[4].set(stop)
 
     # Centred past its bound, t_peak stays where the data stopped growing unless they demand otherwise.
     centre = with_stop(_PRIOR_CENTRE, points.log_t_stop + 0.5)
 
-    def cost(x: Array) -> Quadratic:
+    def cost(x: Array) -> tuple[Quadratic, Array]:
         model, slope = jax.linearize(lambda x: _log_mass(x[..., None], log_t, log_t0), x)
         columns = [slope(jnp.zeros_like(x).at[k].set(1)) for k in range(5)]
         rows = jnp.stack([jnp.sqrt(weight) * row for row in (*columns, model - log_mass)], axis=-2)
-        count = jnp.minimum(points.count, _INDEPENDENT_POINTS)[None]
-        return misfit(rows, count, _SCATTER_FLOOR).plus(gaussian(x, centre, _PRIOR_WIDTH[:, None, None]))
+        count = jnp.minimum(points.snapshots, _INDEPENDENT_POINTS)[None]
+        prior = gaussian(x, centre, _PRIOR_WIDTH[:, None, None])
+        return misfit(rows, count, _SCATTER_FLOOR).plus(prior), jnp.moveaxis(model - log_mass, -1, 0)
 
-    low, high = zip((-3, 3), BOUNDS["logtc"], BOUNDS["late_index"], (0, 1), (0, 0), strict=True)
+    low, high = np.transpose([(-3, 3), BOUNDS["logtc"], BOUNDS["late_index"], (0, 1), (0, 0)])
     lower, upper = with_stop(low, points.log_t_stop - 1), with_stop(high, points.log_t_stop)
-    x, value, done = minimize(cost, with_stop(_STARTS, points.log_t_stop), lower, upper, _STEPS)
+    start = with_stop(_STARTS, points.log_t_stop)
+    x, value, residuals, done = minimize(cost, start, lower, upper, steps=_STEPS, size=_POINTS)
     second = value[1] < value[0]
-    x = jnp.where(second[None], x[:, 1], x[:, 0])
+    x, residuals = (jnp.where(second[None], v[:, 1], v[:, 0]) for v in (x, residuals))
 
-    residual = jnp.where(weight[0] > 0, _log_mass(x[..., None], log_t[0], log_t0) - log_mass[0], 0)
+    residual = jnp.where(weight[0] > 0, residuals.T, 0)
     rms = jnp.sqrt(jnp.sum(residual**2, axis=1) / jnp.sum(weight[0] > 0, axis=1))
     halo = _shape(x)
     halo = halo._replace(
@@ -166,7 +168,7 @@ def fit_halo(t: ArrayLike, mhalo: ArrayLike, *, t0: float = T0) -> HaloFit:
         points = _select(times, masses[rows], t0)
         halo, rms, converged = jax.device_get(_fit_block(points, np.log10(t0)))
         halo = halo._replace(t_peak=(t0 * 10.0 ** halo.t_peak.astype(np.float64)).astype(rms.dtype))
-        too_few = points.count < MIN_SNAPSHOTS
+        too_few = points.snapshots < MIN_SNAPSHOTS
         status = np.select(
             [too_few, ~(rms < POOR_RMS), ~converged],
             [FitStatus.TOO_FEW_SNAPSHOTS, FitStatus.POOR_FIT, FitStatus.NOT_CONVERGED],

@@ -27,16 +27,26 @@ class Quadratic(NamedTuple):
         return jax.tree.map(jnp.add, self, other)
 
 
+class Solution(NamedTuple):
+    """Where each search ended."""
+
+    x: Float[Array, "p *problems"]
+    cost: Float[Array, "*problems"]
+    residuals: Float[Array, "data *problems"]
+    converged: Bool[Array, "*problems"]
+
+
 class _Search(NamedTuple):
     step: Array
     x: Array
     cost: Quadratic
+    residuals: Array
     trial: Array
     damping: Array
     done: Array
 
 
-def misfit(rows: Float[Array, "*problems p+1 data"], count: ArrayLike, floor: ArrayLike) -> Quadratic:
+def misfit(rows: Float[Array, "*problems p+1 data"], count: Array, floor: Array | float) -> Quadratic:
     """-ln(likelihood) of Gaussian residuals whose common variance is fitted too.
 
     Fitting the variance lets one prior serve all data: exact histories overrule it, noisy ones don't.
@@ -90,36 +100,39 @@ def _propose(x: Array, cost: Quadratic, damping: Array, lower: Array, upper: Arr
 
 
 def minimize(
-    cost: Callable[[Array], Quadratic],
+    cost: Callable[[Array], tuple[Quadratic, Float[Array, "data *problems"]]],
     start: Float[Array, "p *problems"],
     lower: Float[Array, "p *problems"],
     upper: Float[Array, "p *problems"],
+    *,
     steps: ArrayLike,
-) -> tuple[Float[Array, "p *problems"], Float[Array, "*problems"], Bool[Array, "*problems"]]:
-    """The lowest point found within `steps` evaluations, its cost, and whether the search converged.
+    size: int,
+) -> Solution:
+    """The lowest point found within `steps` evaluations of `cost`, which also returns `size` residuals.
 
     A problem that has converged is left alone, so its result does not depend on its neighbours.
     A parameter is held by giving it equal bounds.
     """
 
     def advance(search: _Search) -> _Search:
-        found = cost(search.trial)
+        found, found_residuals = cost(search.trial)
         better = (found.value < search.cost.value) & ~search.done
-        x, best = jax.tree.map(
+        x, best, residuals = jax.tree.map(
             lambda new, old: jnp.where(jnp.broadcast_to(better, new.shape), new, old),
-            (search.trial, found),
-            (search.x, search.cost),
+            (search.trial, found, found_residuals),
+            (search.x, search.cost, search.residuals),
         )
         damping = jnp.clip(search.damping * jnp.where(better, 0.2, 6.0), 1e-7, 1e7)
         trial, promise = _propose(x, best, damping, lower, upper)
         stalled = (promise < TOLERANCE) & (search.cost.value - best.value < TOLERANCE)
         # Under heavy damping a successful step is small only because it is cautious.
         done = search.done | (stalled & (~better | (damping < 1e-3)))
-        return _Search(search.step + 1, x, best, trial, damping, done)
+        return _Search(search.step + 1, x, best, residuals, trial, damping, done)
 
     start = jnp.clip(start, lower, upper)
     zero = jnp.zeros_like(start[0])
     unknown = Quadratic(zero + jnp.inf, jnp.zeros_like(start), _diagonal(jnp.zeros_like(start)))
-    search = _Search(jnp.asarray(0), start, unknown, start, zero + 0.3, zero > 0)
+    residuals = jnp.zeros((size, *zero.shape))
+    search = _Search(jnp.asarray(0), start, unknown, residuals, start, zero + 0.3, zero > 0)
     search = jax.lax.while_loop(lambda s: (s.step < steps) & ~s.done.all(), advance, search)
-    return search.x, search.cost.value, search.done
+    return Solution(search.x, search.cost.value, search.residuals, search.done)
