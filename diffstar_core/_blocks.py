@@ -1,4 +1,4 @@
-"""How the kernel is laid on a CPU: in blocks of galaxies that fit the cache, with wide vectors."""
+"""How the kernel is laid on a CPU. Nothing here changes a result beyond rounding."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -6,45 +6,78 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import os
-LANES = int(os.environ.get("LANES",272))
-GROUPS = int(os.environ.get("GROUPS_",1))
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+BLOCK = 272
+"""Galaxies worked on at once: they fit the cache, and rows of 17 cache lines don't evict each other."""
 
 
 def tuned_jit(function: Callable, **options: Any) -> Callable:
-    """`jax.jit`, with 512-bit vectors where the CPU has them and the call is not inside another trace."""
+    """`jax.jit`, with 512-bit vectors where the CPU has them. Inside another trace, its options rule."""
     nested = jax.jit(function, **options)
     outermost = jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512}, **options)
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        traced = isinstance(jax.lax.full((), 0.0) , jax.core.Tracer) or any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(args))
-        return (nested if traced else outermost)(*args, **kwargs)
+        return (nested if is_traced(args) else outermost)(*args, **kwargs)
 
     return call
+
+
+def is_traced(values: Any) -> bool:
+    """Whether a JAX transformation is at work on these values, or is staging all that is computed."""
+    return any(isinstance(x, jax.core.Tracer) for x in (*jax.tree.leaves(values), jax.lax.iota(int, 0)))
 
 
 def map_blocks(function: Callable, *arguments: Any) -> Any:
     """Apply `function`, which takes (..., n) arrays and gives (times, n) ones, and return (n, times)."""
     count = jax.tree.leaves(arguments)[0].shape[-1]
-    size = LANES * GROUPS
-    if count <= size:
-        return jax.tree.map(jnp.transpose, function(*arguments))
+    if count <= BLOCK:
+        return jax.tree.map(jnp.transpose, stored(function(*arguments)))
 
-    def split(x):
-        x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -count % size)], mode="edge")
-        return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, GROUPS, LANES), (-3, -2), (0, 1))
+    def split(x: Array) -> Array:
+        x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -count % BLOCK)], mode="edge")
+        return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, BLOCK), -2, 0)
 
-    blocks = jax.lax.map(lambda block: jax.vmap(function)(*block), jax.tree.map(split, arguments))
-    return jax.tree.map(lambda x: x.swapaxes(-1, -2).reshape(-1, x.shape[-2])[:count], blocks)
+    # Recomputing a block for its gradient is quicker than storing what is needed of every block.
+    @jax.checkpoint
+    def one_block(block: Any) -> Any:
+        return jax.tree.map(jnp.transpose, stored(function(*block)))
+
+    blocks = jax.lax.map(one_block, jax.tree.map(split, arguments))
+    return jax.tree.map(lambda x: x.reshape(-1, x.shape[-1])[:count], blocks)
 
 
 def stored(values: Any) -> Any:
     """`values`, written to memory before they are used.
 
     XLA's CPU compiler otherwise fuses a long calculation into each lookup, slice or transpose that
-    reads it, repeating it there in scalar code, at fifty times the cost. It fuses across an
+    reads it, and repeats it there in scalar code, at twenty times the cost. It fuses across an
     optimization barrier, but not across a branch whose condition the barrier hides.
     """
     always = jax.lax.optimization_barrier(jnp.array(True))
     return jax.lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), values)
+
+
+def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Mark a costly function as acting element by element, on arguments that broadcast.
+
+    Its partial derivatives are then computed once, and each direction of a Jacobian is a mere product.
+    """
+    marked = jax.custom_jvp(function)
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        flat, tree = jax.tree.flatten(primals)
+        moving = {i: dx for i, dx in enumerate(jax.tree.leaves(tangents)) if type(dx) is not SymbolicZero}
+        shape = jnp.broadcast_shapes(*map(jnp.shape, flat))
+
+        def of_moving(values: dict[int, Array]) -> Array:
+            return function(*tree.unflatten(values.get(i, x) for i, x in enumerate(flat)))
+
+        value, pull_back = jax.vjp(of_moving, {i: jnp.broadcast_to(flat[i], shape) for i in moving})
+        value, (partials,) = stored((value, pull_back(jnp.ones_like(value))))
+        return value, sum((partials[i] * dx for i, dx in moving.items()), jnp.zeros_like(value))
+
+    marked.defjvp(rule, symbolic_zeros=True)
+    return marked

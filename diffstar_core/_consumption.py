@@ -78,11 +78,11 @@ def _over_window(
 
 
 def consumed_gas_rate(
-    tau_cons: ArrayLike, halo: HaloParams, t: ArrayLike, log_t0: ArrayLike, nodes: int = WINDOW_NODES
+    tau_cons: ArrayLike, halo: HaloParams, t: ArrayLike, log_t0: ArrayLike
 ) -> Array:
     """The accretion rate convolved with the consumption function, in 10^logm0 per Gyr, at `t` in Gyr."""
     width, share = _window(real(tau_cons))
-    rate = _over_window(_triweight, _triweight_slope, real(tau_cons), halo, real(t), log_t0, nodes)
+    rate = _over_window(_triweight, _triweight_slope, real(tau_cons), halo, real(t), log_t0, WINDOW_NODES)
     return rate * (35 / 32 / (width * share))
 
 

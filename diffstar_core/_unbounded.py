@@ -46,3 +46,12 @@ def log_volume(u: Float[Array, "8 *halos"]) -> Float[Array, "*halos"]:
     squash = jnp.sum(jax.nn.log_sigmoid(u) + jax.nn.log_sigmoid(-u), axis=0)
     log_depth = jnp.log(-BOUNDS["q_drop"][0]) + jax.nn.log_sigmoid(-u[FREE.index("q_drop")])
     return squash + jnp.log(ranges).sum() + log_depth
+
+
+def in_bounds(galaxy: GalaxyParams) -> Array:
+    """Whether the eight free parameters lie in their box, give or take a rounding error."""
+    inside = jnp.asarray(galaxy.q_rejuv) >= jnp.asarray(galaxy.q_drop) - EDGE
+    for name in FREE:
+        low, high = BOUNDS[name]
+        inside &= jnp.abs(getattr(galaxy, name) - (low + high) / 2) <= (high - low) * (0.5 + EDGE)
+    return inside

@@ -1,0 +1,111 @@
+"""What can be measured of a galaxy: one definition for `measure`, `calibrate` and `report`.
+
+To add a quantity, add an entry to `QUANTITIES`.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from diffstar_core import GalaxyParams
+from diffstar_core._flags import (
+    LOG_SSFR_FLOOR,
+    PASSIVE_LOG_SSFR,
+    REJUVENATION_MIN_Q_DT,
+    REJUVENATION_RATIOS,
+    flags,
+)
+from diffstar_core._numerics import TINY, triweight_cdf
+from diffstar_core._params import BOUNDS
+
+MIN_MSTAR = 1.0
+"""Msun. Logarithms take a galaxy with less to have this much."""
+
+BURST_WINDOWS = {"burst_100myr": 0.1, "burst_2gyr": 2.0}
+"""log10 of the bursty over the smooth SFR, each averaged over this many past Gyr."""
+
+
+class Galaxies(NamedTuple):
+    """Histories by name, parameters that broadcast against them, and the age today in Gyr."""
+
+    histories: Mapping[str, Array]
+    params: GalaxyParams
+    t0: ArrayLike
+    softness: ArrayLike = 0.0
+    """At 0 a flag is 0 or 1. At 1 its steps are narrow ramps, which have a gradient."""
+
+
+class Quantity(NamedTuple):
+    """A function of galaxies."""
+
+    function: Callable[[Galaxies], Array]
+    fields: tuple[str, ...]
+    """The histories that it needs. With none, it does not depend on time."""
+    limits: tuple[float, float]
+    """Values outside these are a mistake, such as a mass where its logarithm is meant."""
+    ramp: float = 0.0
+    """The sigma with which a sharp cut on it is softened, in its own unit. Flags have none."""
+
+
+def ramp(x: ArrayLike, sigma: ArrayLike) -> Array:
+    """A step from 0 to 1 at x = 0, smoothed by a triweight. With a sigma of 0 it is x >= 0."""
+    return jnp.where(sigma > 0, triweight_cdf(x / jnp.where(sigma > 0, sigma, 1)), x >= 0)  # type: ignore[operator]
+
+
+def _log_mass(field: str, galaxies: Galaxies) -> Array:
+    return jnp.log10(jnp.maximum(galaxies.histories[field], MIN_MSTAR))
+
+
+def _logssfr(galaxies: Galaxies) -> Array:
+    log_sfr = jnp.log10(jnp.maximum(galaxies.histories["sfr"], 10**LOG_SSFR_FLOOR * MIN_MSTAR))
+    return jnp.maximum(log_sfr - _log_mass("mstar", galaxies), LOG_SSFR_FLOOR)
+
+
+def _passive(galaxies: Galaxies) -> Array:
+    return 1 - ramp(_logssfr(galaxies) - PASSIVE_LOG_SSFR, 0.1 * galaxies.softness)
+
+
+def _flag(name: str, galaxies: Galaxies) -> Array:
+    params, softness = galaxies.params, jnp.asarray(galaxies.softness)
+    soft = ramp(jnp.log10(galaxies.t0) - params.log_tq, 0.02 * softness)
+    if name in REJUVENATION_RATIOS:
+        log_ratio = jnp.log10(TINY**0.5 - params.q_drop) - jnp.log10(TINY**0.5 - params.q_rejuv)
+        soft *= ramp(log_ratio - jnp.log10(REJUVENATION_RATIOS[name]), 0.1 * softness)
+        soft *= ramp(params.q_dt - REJUVENATION_MIN_Q_DT, 0.01 * softness)
+    return jnp.where(softness > 0, soft, flags(params, galaxies.t0)[name])
+
+
+def _history(name: str, galaxies: Galaxies) -> Array:
+    return galaxies.histories[name]
+
+
+def _parameter(name: str, galaxies: Galaxies) -> Array:
+    return getattr(galaxies.params, name)
+
+
+_RATES = ("sfr", "mstar")
+
+QUANTITIES = {
+    "logmstar": Quantity(partial(_log_mass, "mstar"), ("mstar",), (0, 16), 0.03),
+    "logmstar_surviving": Quantity(partial(_log_mass, "mstar_surviving"), ("mstar_surviving",), (0, 16), 0.03),
+    "logsfr": Quantity(lambda galaxies: _logssfr(galaxies) + _log_mass("mstar", galaxies), _RATES, (-12, 6), 0.05),
+    "logssfr": Quantity(_logssfr, _RATES, (LOG_SSFR_FLOOR, -5), 0.05),
+    "sfr": Quantity(partial(_history, "sfr"), ("sfr",), (0, 1e6), 0.05),
+    "passive": Quantity(_passive, _RATES, (0, 1)),
+    **{name: Quantity(partial(_flag, name), (), (0, 1)) for name in ("quenched", *REJUVENATION_RATIOS)},
+    **{
+        name: Quantity(partial(_parameter, name), (), BOUNDS[name], (BOUNDS[name][1] - BOUNDS[name][0]) / 150)
+        for name in GalaxyParams._fields
+    },
+    **{name: Quantity(partial(_history, name), (name,), (-5, 5), 0.03) for name in BURST_WINDOWS},
+}
+
+FLAGS = tuple(name for name, quantity in QUANTITIES.items() if not quantity.ramp)
+
+
+def evaluate(name: str, histories: Mapping[str, Array], params: GalaxyParams, t0: ArrayLike) -> Array:
+    """A quantity's values, with flags as exactly 0 or 1. The parameters broadcast against the histories."""
+    return QUANTITIES[name].function(Galaxies(histories, params, t0))
