@@ -11,8 +11,11 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from ._catalog import Catalog, iter_catalog, read_catalog
+    from ._fit import fit
     from ._halo_input import read_halos
+    from ._halo_population import assembly_log_prob, formation_percentile
     from ._halos import Halos
+    from ._infer import Posterior, infer
     from ._mock import mock
     from ._model import Model, load_model
     from ._populate import populate
@@ -21,6 +24,11 @@ _MODULES = {
     "Catalog": "_catalog",
     "Halos": "_halos",
     "Model": "_model",
+    "Posterior": "_infer",
+    "assembly_log_prob": "_halo_population",
+    "fit": "_fit",
+    "formation_percentile": "_halo_population",
+    "infer": "_infer",
     "iter_catalog": "_catalog",
     "load_model": "_model",
     "mock": "_mock",
@@ -35,7 +43,12 @@ __all__ = [
     "Halos",
     "InputError",
     "Model",
+    "Posterior",
     "__version__",
+    "assembly_log_prob",
+    "fit",
+    "formation_percentile",
+    "infer",
     "iter_catalog",
     "load_model",
     "mock",

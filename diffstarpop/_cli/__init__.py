@@ -16,6 +16,8 @@ from ._messages import run_with_messages
 COMMANDS = [
     "mock",
     "populate",
+    "fit",
+    "infer",
     "plot",
 ]
 """Each NAME is the function NAME of the module _NAME.py in this package."""
