@@ -4,10 +4,12 @@ The search runs over each free parameter's share of its range, in the order of `
 `q_rejuv` is the share of the drop that is regained. A form is a box in those coordinates.
 """
 
+from collections.abc import Sequence
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._params import BOUNDS, GalaxyParams
 from .._unbounded import BETA_HI, FREE
@@ -28,13 +30,13 @@ class Form(IntEnum):
     DROP_AND_RISE = 3
 
 
-def share(name: str, value: ArrayLike) -> Array:
+def share(name: str, value: Any) -> Any:
     """The place of a parameter's value in its range, from 0 to 1."""
     low, high = BOUNDS[name]
     return (value - low) / (high - low)
 
 
-def from_shares(x: Float[Array, "8 *problems"]) -> GalaxyParams:
+def from_shares(x: Float[Array, "8 *problems"] | Sequence[Array]) -> GalaxyParams:
     """The parameters at the search's coordinates."""
     values = {name: BOUNDS[name][0] + x[k] * np.ptp(BOUNDS[name]).item() for k, name in enumerate(FREE[:-1])}
     return GalaxyParams(beta_hi=BETA_HI + 0 * x[0], q_rejuv=values["q_drop"] * (1 - x[7]), **values)

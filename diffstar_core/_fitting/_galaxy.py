@@ -77,7 +77,7 @@ def _fit_block(
     histories: list[_History], halo: HaloParams, prior: Mixture | None, t0: float, f_baryon: float
 ) -> GalaxyFit:
     galaxies = [observe(*history) for history in histories]
-    data = Observables(*(np.array(values) for values in zip(*galaxies, strict=True)))  # type: ignore[arg-type]
+    data = Observables(*(np.array(values) for values in zip(*galaxies, strict=True)))
     found = search(Problem(data, halo, prior, t0, f_baryon))
     residuals = np.reshape(found.residuals, (3, POINTS, *found.cost.shape))
     if prior is None:

@@ -17,6 +17,8 @@ MIN_SNAPSHOTS = 4
 MASS_RANGE = 2.5
 """Snapshots more than this many dex below the peak mass are left out, as poorly resolved."""
 POOR_RMS = 0.5
+MAX_LOGM0 = 18.0
+"""A curve that shoots past this by t0 describes a jump in the data, and no halo's growth."""
 
 _POINTS = 48
 _BLOCK = 64
@@ -170,7 +172,7 @@ def fit_halo(t: ArrayLike, mhalo: ArrayLike, *, t0: float = T0) -> HaloFit:
         halo = halo._replace(t_peak=(t0 * 10.0 ** halo.t_peak.astype(np.float64)).astype(rms.dtype))
         too_few = points.snapshots < MIN_SNAPSHOTS
         status = np.select(
-            [too_few, ~(rms < POOR_RMS), ~converged],
+            [too_few, ~((rms < POOR_RMS) & (halo.logm0 < MAX_LOGM0)), ~converged],
             [FitStatus.TOO_FEW_SNAPSHOTS, FitStatus.POOR_FIT, FitStatus.NOT_CONVERGED],
         )
         halo, rms = jax.tree.map(lambda values: np.where(too_few, np.nan, values), (halo, rms))

@@ -11,7 +11,7 @@ from .._blocks import stored
 from .._consumption import consumed_gas_rate
 from .._efficiency import log_efficiency
 from .._halo_growth import log_halo_mass
-from .._numerics import LN10, exp10, log10
+from .._numerics import LN10, exp10, log10, real
 from .._params import BOUNDS, HaloParams
 from .._quenching import log_quenching
 from .._unbounded import FREE
@@ -65,8 +65,8 @@ def residual_rows(
         for values in stored(
             (
                 weight / (LN10 * model),
-                _SPECIFIC * weight / (LN10 * model[:, :, :1]),
-                weight * (excess - _SPECIFIC * excess[:, :, :1]),
+                real(_SPECIFIC) * weight / (LN10 * model[:, :, :1]),
+                weight * (excess - real(_SPECIFIC) * excess[:, :, :1]),
             )
         )
     )

@@ -8,7 +8,7 @@ in the same way as the data, so the error of integrating a coarsely sampled SFR 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from .._flags import LOG_SSFR_FLOOR
 from ._quadrature import Series, quadrature
@@ -26,21 +26,32 @@ SSFR_FLOOR = 10 ** (LOG_SSFR_FLOOR + 9)
 
 
 class Observables(NamedTuple):
-    """One galaxy's data. Masses are in units of its final mass, and times in Gyr."""
+    """One galaxy's data, with masses in units of its final mass and times in Gyr. A block stacks several.
+
+    Attributes:
+        t: The mean time of each point's third observable.
+        nodes: Where the model's SFR is evaluated.
+        operator: Takes the SFR at the nodes to the observables.
+        values: The data's observables.
+        weight: Their weights, which sum to one; zero in spare slots.
+        log_final_mass: log10 of the highest formed mass, Msun.
+        t_last: The time of the last snapshot.
+        points: How many slots are in use.
+    """
 
     t: Float[np.ndarray, " points"]
     nodes: Float[np.ndarray, " nodes"]
     operator: Float[np.ndarray, "nodes 3 points"]
     values: Float[np.ndarray, "3 points"]
     weight: Float[np.ndarray, "3 points"]
-    log_final_mass: float
-    t_last: float
-    points: int
+    log_final_mass: Float[np.ndarray, ""]
+    t_last: Float[np.ndarray, ""]
+    points: Int[np.ndarray, ""]
 
 
 def formed_mass(t: Series, sfr: Series) -> Series:
     """Msun formed by each of the rising times `t` in Gyr: the trapezoid rule, from no SFR at t = 0."""
-    return np.cumsum(np.diff(t, prepend=0) * (sfr + np.concatenate([[0], sfr[:-1]]))) * 0.5e9
+    return np.cumsum(np.diff(t, prepend=0) * (sfr + np.append(0, sfr)[:-1])) * 0.5e9
 
 
 def counted(t: Series, mass: Series) -> Bool[np.ndarray, " times"]:
@@ -89,7 +100,7 @@ def observe(t: Series, sfr: Series | None, mstar: Series | None) -> Observables:
         weight=weight / weight.sum(),
         log_final_mass=np.log10(final),
         t_last=t[-1],
-        points=points,
+        points=np.asarray(points),
     )
 
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from .._consumption import consumed_gas_rate
 from .._efficiency import log_efficiency
 from .._halo_growth import log_halo_mass
-from .._numerics import log10
+from .._numerics import log10, real
 from .._params import BOUNDS, GalaxyParams, HaloParams
 from .._quenching import log_quenching
 from .._unbounded import BETA_HI, FREE
@@ -54,10 +54,10 @@ def _curves(t: Array, t_last: Array, halo: HaloParams, log_t0: Array) -> tuple[A
     log_t = log10(t)
     log_mhalo = log_halo_mass(halo, log_t, log_t0)
     low, high = jnp.clip(jnp.array([log_mhalo[0] - 0.6, log_mhalo[-1] + 0.4]), *BOUNDS["log_mcrit"])
-    log_mcrit = low + _MCRIT_PLACES * (high - low)
+    log_mcrit = low + real(_MCRIT_PLACES) * (high - low)
     flat = _UNIT._replace(log_mcrit=log_mcrit[:, None])
     efficiency = log_efficiency(flat._replace(beta_lo=1.0), log_mhalo[None])
-    event = _UNIT._replace(log_tq=log10(_T_Q * t_last)[:, None], q_dt=_Q_DT[:, None], q_rejuv=1.0)
+    event = _UNIT._replace(log_tq=log10(real(_T_Q) * t_last)[:, None], q_dt=_Q_DT[:, None], q_rejuv=1.0)
     return (
         consumed_gas_rate(_TAU_CONS[:, None], halo, t[None], log_t0),
         log_mcrit,

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._blocks import tuned_jit
+from .._numerics import real
 from .._params import HaloParams
 from ._forms import Form, box
 from ._history import residual_rows
@@ -52,7 +53,7 @@ def _descend(problem: Problem, start: Array, lower: Array, upper: Array, steps: 
         rows, excess = residual_rows(x, data, halo, jnp.log10(t0), jnp.asarray(f_baryon))
         excess = jnp.moveaxis(excess.reshape(*x.shape[1:], -1), -1, 0)
         if prior is None:
-            return misfit(rows, count, _SCATTER_FLOOR).plus(gaussian(x, _CENTRE, _WIDTH)), excess
+            return misfit(rows, count, _SCATTER_FLOOR).plus(gaussian(x, real(_CENTRE), real(_WIDTH))), excess
         value, gradient, curvature = misfit(rows, count, _SPARSE_SCATTER / jnp.asarray(data.points)[:, None])
         slope = x * (1 - x)
         fit = Quadratic(value, gradient * slope, curvature * slope[None] * slope[:, None])

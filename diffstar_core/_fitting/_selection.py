@@ -33,7 +33,7 @@ def choose_form(data: Observables, residuals: Float[np.ndarray, "forms points"],
     r = residuals[:, : data.points].astype(np.float64)
     # Points on the floor are matched exactly, and say nothing about the noise.
     live = data.values[2] > 1.5 * SSFR_FLOOR * data.values[0]
-    n = min(np.count_nonzero(live[: data.points]) + 2, data.points)
+    n = int(np.minimum(live[: data.points].sum() + 2, data.points))
     longest = np.exp(-np.median(np.diff(data.t[: data.points])) / LONGEST_BURST)
     before, after = r[:, :-1], r[:, 1:]
     rho = np.clip((before * after).sum(axis=1) / ((before**2).sum(axis=1) + 1e-12), 0, longest)
@@ -45,4 +45,4 @@ def choose_form(data: Observables, residuals: Float[np.ndarray, "forms points"],
     # The second term is for small samples, where a fit also soaks up the noise it is judged by.
     penalty = COST_PER_PARAMETER * p + p * (p + 1) / (2 * np.maximum(n - p - 1, 1))
     score = n / 2 * np.log(variance + NOISE_FLOOR**2) - np.log(1 - rho**2) / 2 + penalty
-    return Form(np.argmin(np.nan_to_num(score, nan=np.inf)))
+    return Form(int(np.nan_to_num(score, nan=np.inf).argmin()))

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy.integrate import cumulative_trapezoid
 from scipy.signal import lfilter
+from scipy.stats import multivariate_normal
 
 from diffstar_core import FitStatus, GalaxyParams, HaloParams, fit_galaxy, fit_halo
 from diffstar_core._fitting._prior import Mixture, MixturePrior
@@ -34,7 +35,9 @@ def take(params, rows):
 
 @pytest.fixture(scope="module")
 def sample():
-    def uniform(low, high, rng=np.random.default_rng(5)):  # noqa: B008
+    rng = np.random.default_rng(5)
+
+    def uniform(low, high):
         return rng.uniform(low, high, N)
 
     drop = uniform(-2.5, -0.8)
@@ -116,6 +119,39 @@ def test_each_failure_keeps_its_row_and_says_why(sample):
     assert len({status.reason for status in FitStatus}) == len(FitStatus)
 
 
+def test_float64_gives_the_same_fits(sample):
+    halo, sfr = (
+        take(sample[1], slice(8)),
+        sample[2][:8] * 10 ** np.random.default_rng(6).normal(0, 0.2, (8, 100)),
+    )
+    single = fit_galaxy(T, halo, sfr=sfr)
+    with jax.enable_x64(True):
+        double = fit_galaxy(T, halo, sfr=sfr)
+    assert (single.params.log_tq.dtype, double.params.log_tq.dtype) == (np.float32, np.float64)
+    np.testing.assert_allclose(double.sfr_rms, single.sfr_rms, atol=0.003)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("times", [1, 7, 60, 500])
+def test_wild_histories_end_in_finite_parameters_or_a_reason(times):
+    rng, shape = np.random.default_rng(times), (24, times)
+    t = np.sort(rng.uniform(0.01, 13.9, times))
+    mhalo = 10 ** (
+        rng.uniform(6, 14, (24, 1))
+        + rng.normal(0, 0.3, shape)
+        + rng.uniform(-1, 4, (24, 1)) * np.log10(t / 14)
+    )
+    sfr = 10 ** (rng.uniform(-8, 3, (24, 1)) + rng.normal(size=shape)) * (rng.uniform(size=shape) > 0.3)
+    mstar = np.cumsum(sfr, axis=1) * rng.uniform(5e7, 1e8, shape)
+    sfr[rng.uniform(size=shape) < 0.2] = np.nan
+    for given in ({"sfr": sfr}, {"mstar": mstar}, {"sfr": sfr, "mstar": mstar}):
+        fit = fit_galaxy(t, fit_halo(t, mhalo).params, **given)
+        searched = np.isin(fit.status, [FitStatus.OK, FitStatus.NOT_CONVERGED, FitStatus.POOR_FIT])
+        np.testing.assert_array_equal(
+            np.isfinite([*fit.params, fit.mstar_rms, fit.sfr_rms]).all(axis=0), searched
+        )
+
+
 def test_bad_input_is_refused():
     halo, ones = HaloParams(12.0, 0.1, 2.5, 0.6, 13.8), np.ones((2, 100))
     with pytest.raises(ValueError, match="give sfr, mstar or both"):
@@ -150,8 +186,6 @@ def test_a_prior_tames_sparse_noisy_histories_and_yields_to_good_ones(sample):
 
 
 def test_the_mixtures_cost_is_its_density_and_has_its_gradient():
-    from scipy.stats import multivariate_normal
-
     rng = np.random.default_rng(3)
     roots, means, u = rng.normal(size=(2, 8, 12)), rng.normal(size=(2, 8)), rng.normal(size=(8, 1, 5))
     covariances = roots @ roots.transpose(0, 2, 1)
