@@ -72,11 +72,19 @@ def concatenate_halos(parts: Sequence[Halos]) -> Halos:
         halo_id=np.concatenate([part.halo_id for part in parts]),
         params=HaloParams(*map(np.concatenate, zip(*(part.params for part in parts), strict=True))),
         upid=np.concatenate([part.upid for part in parts]),
-        columns={name: np.concatenate([part.columns[name] for part in parts]) for name in first.columns},
+        columns={name: join_columns([part.columns[name] for part in parts]) for name in first.columns},
         units=first.units,
         fit={name: np.concatenate([part.fit[name] for part in parts]) for name in first.fit},
         cosmology=first.cosmology,
     )
+
+
+def join_columns(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """Join pieces of a column. If any holds text, all of it becomes text."""
+    parts = [part for part in parts if len(part)] or parts[:1]
+    if any(part.dtype.kind == "O" for part in parts):
+        parts = [part if part.dtype.kind == "O" else part.astype(str).astype(object) for part in parts]
+    return np.concatenate(parts)
 
 
 def first_repeat(values: ArrayLike) -> tuple[int, int] | None:

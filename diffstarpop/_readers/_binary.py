@@ -64,7 +64,7 @@ class ArrayFile(TableFile):
             warnings.warn(message, DiffstarPopWarning, stacklevel=1)
 
     def spans(self, width: int = 0) -> Iterator[Span]:
-        step = rows_per_piece(max(width, len(self._sources)))
+        step = rows_per_piece(width or len(self._sources))
         for start in range(0, self.length, step):
             stop = min(start + step, self.length)
             yield Span(start, stop, stop - start)

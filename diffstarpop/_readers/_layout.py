@@ -29,6 +29,7 @@ class Layout:
 
     Attributes:
         labels: The header's cells, as written.
+        is_commented: Whether the header stands behind a "#".
         first_row: How many lines come before the first row.
         comments: Those lines but the header, without their "#".
         separator: One of `SEPARATORS`.
@@ -37,6 +38,7 @@ class Layout:
     """
 
     labels: list[str]
+    is_commented: bool
     first_row: int
     comments: list[str]
     separator: str | None
@@ -82,7 +84,13 @@ def find_layout(lines: Sequence[str], name: str) -> Layout:
         at for at, label in enumerate(labels) if not label and not any(any(x[at : at + 1]) for x in sample)
     ]
     return Layout(
-        labels, first_row, comments, separator, _has_decimal_comma(sample, separator), frozenset(blank)
+        labels,
+        index not in rows,
+        first_row,
+        comments,
+        separator,
+        _has_decimal_comma(sample, separator),
+        frozenset(blank),
     )
 
 

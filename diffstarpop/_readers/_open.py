@@ -3,11 +3,9 @@
 import os
 from pathlib import Path
 
-import numpy as np
-
 from .._errors import InputError
 from ._stream import Stream
-from ._table import Table
+from ._table import Table, join_tables
 from ._table_file import TableFile
 from ._text import TextFile
 
@@ -33,15 +31,23 @@ def open_table(path: str | os.PathLike[str], *, keep_text: bool = False) -> Tabl
     for magic, cause in _UNSUPPORTED.items():
         if stream.magic.startswith(magic):
             raise InputError(f"{path}: it is {cause}")
-    is_hdf5 = _HDF5 in (stream.magic[:8], stream.magic[512:520])
-    if not is_hdf5 and not stream.magic.startswith(b"SIMPLE  ="):
+    hdf5 = _has_hdf5_mark(stream.magic)
+    if not hdf5 and not stream.magic.startswith(b"SIMPLE  ="):
         return TextFile(stream, keep_text=keep_text)
-    if is_hdf5 and stream.compression:
+    if hdf5 and stream.compression:
         raise InputError(f"{path}: a compressed HDF5 file cannot be read in place; unpack it first")
 
     from ._binary import FITSFile, HDF5File
 
-    return HDF5File(path) if is_hdf5 else FITSFile(path)
+    return HDF5File(path) if hdf5 else FITSFile(path)
+
+
+def is_hdf5(path: Path) -> bool:
+    """Whether a file begins as HDF5 does. One that cannot be read does not."""
+    if not path.is_file() or not os.access(path, os.R_OK):
+        return False
+    with path.open("rb") as file:
+        return _has_hdf5_mark(file.read(1024))
 
 
 def read_table(path: str | os.PathLike[str]) -> Table:
@@ -50,7 +56,8 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     parts = [file.read(span) for span in file.spans()]
     if not sum(map(len, parts)):
         raise InputError(f"{file.name}: the table has a header but no rows")
-    first = parts[0]
-    cells = {name: np.concatenate([part.cells[name] for part in parts]) for name in first.columns}
-    places = np.concatenate([part.places for part in parts])
-    return Table(first.name, first.header, cells, places, first.place_word, first.decimal_comma)
+    return join_tables(parts)
+
+
+def _has_hdf5_mark(start: bytes) -> bool:
+    return _HDF5 in (start[:8], start[512:520])

@@ -1,6 +1,6 @@
 """Rows of a user's table, whose every complaint names the file, the place and the cause."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
+from .._halos import join_columns
 from ._cells import EXACT_IN_FLOAT, INTEGER, is_missing, lost_digits, to_float, to_integer
 from ._names import Header, listing
 
@@ -147,3 +148,15 @@ class Table:
             except ValueError as error:
                 self.fail(row, f"{column} {error}")
         return values
+
+
+def join_tables(parts: Sequence[Table]) -> Table:
+    """Join spans of one file."""
+    first = parts[0]
+    cells = {name: join_columns([part.cells[name] for part in parts]) for name in first.columns}
+    if first.decimal_comma:
+        # Numbers that had to become text again are spelled with points, which this table must not hold.
+        for name in cells:
+            if cells[name].dtype.kind == "O" and any(part.cells[name].dtype.kind == "f" for part in parts):
+                cells[name] = join_columns([part.values(name) for part in parts])
+    return replace(first, cells=cells, places=np.concatenate([part.places for part in parts]))

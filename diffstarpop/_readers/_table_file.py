@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
+from .._cosmology import Cosmology
 from ._names import Header
 from ._table import Table
 
@@ -26,6 +27,7 @@ class TableFile(ABC):
         header: Names and units of the columns.
         comments: Lines of title and comment above the rows.
         meta: Attributes or header keywords.
+        cosmology: The cosmology that came with it as an object, if any.
     """
 
     name: str
@@ -33,6 +35,7 @@ class TableFile(ABC):
     header: Header
     comments: list[str]
     meta: dict[str, Any]
+    cosmology: Cosmology | None = None
 
     @abstractmethod
     def spans(self) -> Iterator[Span]:
@@ -41,3 +44,6 @@ class TableFile(ABC):
     @abstractmethod
     def read(self, span: Span, only: Collection[str] | None = None) -> Table:
         """The rows of a span, with all columns or `only` some."""
+
+    def check_others(self, needed: Collection[str]) -> None:  # noqa: B027
+        """Deal with arrays in the file that are no columns of the table. Text has none."""

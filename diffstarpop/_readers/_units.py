@@ -1,0 +1,98 @@
+"""Units of mass, time and star formation rate, as files and people spell them."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+_SUN = r"(?:m_?\{?(?:sun|solar|sol|\\?odot|[⊙☉])\}?|solmass|solarmass(?:es)?)"
+_PER_H = r"/(?:little)?h(?![a-z])|(?:little)?h(?:\^|\*\*)?[({]?-1[)}]?"
+_FACTOR = r"(?:10(?:\^|\*\*)[({]?\+?(?P<power>\d\d?)[)}]?|(?P<number>\d+\.?\d*(?:e\+?\d\d?)?))?"
+_MASS = re.compile(rf"{_FACTOR}\*?(?P<before>{_PER_H})?\*?(?P<base>{_SUN}|kg|g)[*.]?(?P<after>{_PER_H})?")
+_LOG = re.compile(r"(?:dex|log10|log)(?:\((?P<wrapped>.+)\)|(?P<bare>.+))")
+_RATE = re.compile(r"(?P<mass>.+?)(?:/(?P<over>[gmk]?yr|year|s)|[*.]?(?P<times>[gmk]?yr|s)(?:\^|\*\*)?-1)")
+_GRAMS = 1.98841e33
+_GYR = {"gyr": 1.0, "gyrs": 1.0, "myr": 1e-3, "kyr": 1e-6, "yr": 1e-9, "year": 1e-9, "s": 1 / 3.15576e16}
+_SAYS_NOTHING = {"", "-", "none", "dex", "log", "log10", "dimensionless", "unknown", "asintheinput"}
+
+
+class MassUnit(NamedTuple):
+    """`scale` solar masses, divided by h if `per_h`."""
+
+    scale: float = 1.0
+    per_h: bool = False
+
+    def __str__(self) -> str:
+        prefix = "" if self.scale == 1 else f"{self.scale:g} ".replace("e+", "e")
+        return f"{prefix}Msun{'/h' if self.per_h else ''}"
+
+
+MSUN = MassUnit()
+MSUN_PER_H = MassUnit(per_h=True)
+
+
+def is_stated(unit: str | None) -> bool:
+    """Whether a unit says anything: "dex" or "" does not."""
+    return unit is not None and _squeeze(unit) not in _SAYS_NOTHING
+
+
+def is_logarithm(unit: str | None) -> bool:
+    """Whether a unit says that the values are logarithms."""
+    return unit is not None and _squeeze(unit).startswith(("dex", "log"))
+
+
+def mass_unit(text: str) -> MassUnit | None:
+    """Read "Msun", "1e10 Msun/h", "h^-1 M_sun", "dex(solMass)" and the like; None for anything else."""
+    match = _MASS.fullmatch(_without_log(text).replace("(noh)", ""))
+    if not match or (match["before"] and match["after"]):
+        return None
+    scale = 10.0 ** int(match["power"]) if match["power"] else float(match["number"] or 1)
+    scale *= {"g": 1 / _GRAMS, "kg": 1e3 / _GRAMS}.get(match["base"], 1)
+    return MassUnit(scale, bool(match["before"] or match["after"])) if scale else None
+
+
+def time_unit(text: str) -> float | None:
+    """Gyr in one of this unit, or None if it is no unit of time that we know."""
+    return _GYR.get(_without_log(text))
+
+
+def rate_unit(text: str) -> MassUnit | None:
+    """The mass that this unit of star formation rate makes in a year, or None if it is no such unit."""
+    match = _RATE.fullmatch(re.sub(r"(/[gmk]?yr)(/h)$", r"\2\1", _squeeze(text)))
+    mass = mass_unit(match["mass"]) if match and not is_logarithm(text) else None
+    if match is None or mass is None:
+        return None
+    return MassUnit(mass.scale * (_GYR["yr"] / _GYR[match["over"] or match["times"]]), mass.per_h)
+
+
+def unit_in_comments(comments: Iterable[str], columns: Iterable[str]) -> str | None:
+    """The mass unit that a comment gives to one of these columns, or else to all masses."""
+    names = "|".join(map(re.escape, columns))
+    statements = (
+        rf"^(?:{names})\s*:.*[(,]\s*([^(),]+)\)\.?\s*$",
+        rf"\b(?:{names})\s*\[([^\]]+)\]",
+        rf"\b(?:{names}|(?<!stellar )(?<!particle )masses|^mass|halo mass)(?: is| are)?(?: given)? in "
+        r"(?:units of )?(.+?)\s*(?:[,;(]|\.(?!\d)| and |$)",
+        rf"\b(?:{names}|mass[ _]units?|^units?)\s*[:=]\s*([^,;]+)",
+    )
+    lines = [line for line in comments if len(line) < 500]
+    for statement in statements:
+        for line in lines:
+            match = re.search(statement, line, re.IGNORECASE)
+            if match and mass_unit(match[1]):
+                return match[1]
+    return None
+
+
+def mentions_h_units(comments: Iterable[str]) -> bool:
+    """Whether a comment speaks of Msun/h or of h = 1 at all."""
+    pattern = re.compile(rf"{_SUN}(?:{_PER_H})|h\^?-1{_SUN}|h=1(?:\.0*)?(?![\d.])")
+    return any(pattern.search(_squeeze(line[:500])) for line in comments)
+
+
+def _squeeze(text: str) -> str:
+    return re.sub(r"[\s$]", "", text).lower().replace("⁻¹", "-1").replace("−", "-")
+
+
+def _without_log(text: str) -> str:
+    match = _LOG.fullmatch(_squeeze(text))
+    return (match["wrapped"] or match["bare"]) if match else _squeeze(text)
