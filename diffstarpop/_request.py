@@ -10,6 +10,7 @@ import numpy as np
 
 from diffstar_core import BurstParams, GalaxyParams
 
+from ._bursts import check_bursts
 from ._catalog import DEFAULT_FIELDS, FIELDS, Catalog
 from ._cosmology import Cosmology
 from ._errors import DiffstarPopWarning, InputError
@@ -55,6 +56,8 @@ class Request:
         times, redshift = resolve_times(cosmology, t, redshifts)
         names = resolve_fields(fields)
         chosen = load_model(model) if draw is None else load_model(model).draw(draw)
+        if isinstance(bursts, BurstParams):
+            check_bursts(bursts)
         fluctuations = bursts if isinstance(bursts, BurstParams) else chosen.bursts if bursts else None
         return cls(chosen, draw, int(seed), cosmology, times, redshift, names, fluctuations)
 

@@ -1,0 +1,57 @@
+"""`diffstarpop measure`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from diffstarpop._cli import _options as opt
+from diffstarpop._files import check_output
+
+
+def measure(
+    catalog: Annotated[Path, Argument(metavar="CATALOG", help="A catalog of mock, populate or fit.")],
+    output: opt.Output,
+    times: Annotated[
+        str | None,
+        Option("--times", metavar="GYR,...", help="Some of the catalog's times.  [default: all, or eight]"),
+    ] = None,
+    redshifts: opt.Redshifts = None,
+    mass_bins: Annotated[
+        str | None,
+        Option("--mass-bins", metavar="LOGM,...", help="Edges in log10 peak mass.  [default: every 0.5 dex]"),
+    ] = None,
+    min_count: Annotated[
+        int, Option("--min-count", metavar="N", help="Leave out bins with fewer galaxies.")
+    ] = 20,
+    distributions: Annotated[
+        bool,
+        Option(
+            "--distributions", help="Also write distributions, as NAME_mstar_pdf.csv and NAME_ssfr_pdf.csv."
+        ),
+    ] = False,
+    seed: Annotated[int, Option("--seed", metavar="N", help="For the bootstrap.")] = 0,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Summarize a catalog as target tables for calibrate."""
+    from .. import _measure
+    from .._measure._measurement import DISTRIBUTIONS, table_paths
+
+    for path in table_paths(output, DISTRIBUTIONS if distributions else ()):
+        check_output(path, overwrite, inputs=[catalog])
+    found = _measure.measure(
+        catalog,
+        t=opt.numbers(times, "--times"),
+        redshifts=opt.numbers(redshifts, "--redshifts"),
+        mass_bins=opt.numbers(mass_bins, "--mass-bins"),
+        min_count=min_count,
+        distributions=distributions,
+        seed=seed,
+        progress=True,
+    )
+    paths = found.save(output, overwrite=overwrite)
+    for path, rows in zip(paths, [found.statistics, *found.distributions.values()], strict=True):
+        print(f"Wrote {path}: {len(rows):,} rows, from {found.galaxies:,} galaxies")
+    if found.sparse_bins:
+        print(f"Bins left out for too few galaxies (under {min_count}), and how many they hold:")
+        print("\n".join(f"  {name}" for name in found.sparse_bins))
