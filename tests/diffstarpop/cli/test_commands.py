@@ -1,0 +1,137 @@
+import signal
+
+import numpy as np
+import pytest
+
+import diffstarpop
+from diffstarpop import _mock, _populate
+from diffstarpop._cli import main
+from tests.catalogs import assert_same_arrays, assert_same_files, datasets
+
+HALOS = """halo_id,upid,logm0,logtc,early_index,late_index,t_peak,name
+9007199254740993,-1,12.0,0.1,2.5,0.6,13.8,Milky Way
+2,-1,13.2,0.35,3.1,1.0,13.8,group
+3,2,12.1,0.0,2.2,0.4,8.5,satellite
+"""
+TIMES = ["--times", "13.8,5.9"]
+POPULATE = ["populate", "halos.csv", *TIMES, "-o", "out.h5"]
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*outside the calibrated range")
+
+
+@pytest.fixture(autouse=True)
+def halos(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "halos.csv").write_text(HALOS)
+    return tmp_path / "halos.csv"
+
+
+def test_populate_writes_what_python_returns(capsys):
+    assert main([*POPULATE, "--seed", "4"]) == 0
+    assert capsys.readouterr().out == "Wrote out.h5: 3 galaxies at 2 times, model um, seed 4\n"
+    written = diffstarpop.read_catalog("out.h5")
+    assert_same_arrays(written._rows(), diffstarpop.populate("halos.csv", t=[13.8, 5.9], seed=4)._rows())
+    assert written.halo_id[0] == 2**53 + 1
+    assert (written.attrs["model"], written.attrs["seed"], written.attrs["cosmology"]["t0"]) == (
+        "um",
+        4,
+        13.8,
+    )
+
+
+def test_a_catalog_is_valid_input():
+    main(POPULATE)
+    assert main(["populate", "out.h5", *TIMES, "-o", "again.h5"]) == 0
+    assert_same_arrays(datasets("again.h5"), datasets("out.h5"))
+
+
+def test_a_mock_in_many_pieces_is_the_one_made_in_memory(monkeypatch):
+    monkeypatch.setattr(_mock, "PIECE_HALOS", 333)
+    assert main(["mock", "-n", "1000", *TIMES, "-o", "out.h5"]) == 0
+    written, in_memory = diffstarpop.read_catalog("out.h5"), diffstarpop.mock(1000, t=[13.8, 5.9])
+    assert_same_arrays(written._rows(), in_memory._rows())
+    assert written.attrs["counts"] == in_memory.attrs["counts"]
+
+
+def test_workers_give_the_same_file(halos):
+    halos.with_name("more.csv").write_text(
+        HALOS.replace("\n9", "\n8").replace("\n2", "\n4").replace("\n3", "\n5")
+    )
+    command = ["populate", "halos.csv", "more.csv", *TIMES]
+    assert main([*command, "-o", "alone.h5"]) == main([*command, "-o", "workers.h5", "--workers", "1"]) == 0
+    assert_same_files("alone.h5", "workers.h5")
+
+
+def test_real_halos_get_galaxies(data):
+    assert main(["populate", data / "um" / "smdpl_halos.csv", *TIMES, "-o", "out.h5"]) == 0
+    catalog = diffstarpop.read_catalog("out.h5")
+    assert len(catalog) == 1122
+    assert -3 < np.median(np.log10(catalog.mstar / catalog.mhalo)[:, 0]) < -1.3
+
+
+@pytest.mark.parametrize(
+    ("edit", "options", "words"),
+    [
+        (("logtc", "other"), [], "logtc"),
+        (("0.35", "nan"), [], "logtc"),
+        (("\n3,", "\n2,"), [], "duplicate"),
+        (("13.2", "1.6e13"), [], "logm0"),
+        (None, ["--times", "14"], "past t0"),
+        (None, ["--times", "1;2"], "--times"),
+        (None, ["--redshifts", "0"], "not both"),
+        (None, ["--fields", "sfr,colour"], "colour"),
+        (None, ["--model", "missing.json"], "missing.json"),
+        (None, ["--seed", "one"], "--seed"),
+        (None, ["missing.csv"], "missing.csv"),
+        (None, ["halos.csv"], "halos.csv"),
+        (None, ["-o", "halos.csv"], "also the input"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_leaves_no_file(halos, capsys, edit, options, words):
+    halos.write_text(HALOS.replace(*edit) if edit else HALOS)
+    assert main([*POPULATE, *options]) != 0
+    out, err = capsys.readouterr()
+    (line,) = err.splitlines()
+    assert (out, line[:7]) == ("", "Error: ")
+    assert words in line
+    assert list(halos.parent.iterdir()) == [halos]
+
+
+def test_an_existing_output_needs_overwrite(tmp_path):
+    (tmp_path / "out.h5").write_text("precious")
+    assert main(POPULATE) == main([*POPULATE, "--resume"]) == 1
+    assert (tmp_path / "out.h5").read_text() == "precious"
+    assert main([*POPULATE, "--overwrite"]) == 0
+    assert len(diffstarpop.read_catalog("out.h5")) == 3
+
+
+def test_a_warning_is_one_line_on_standard_error(halos, capsys):
+    halos.write_text(HALOS.replace("13.2", "9.0"))
+    assert main(POPULATE) == 0
+    (line,) = [line for line in capsys.readouterr().err.splitlines() if not line.startswith("populate: ")]
+    assert line.startswith("Warning: 1 of 3 halos lie outside the calibrated range")
+
+
+@pytest.mark.parametrize(
+    ("edit", "options", "changed"),
+    [
+        (("13.2", "13.3"), [], "input"),
+        (None, ["--model", "tng"], "model"),
+        (None, ["--seed", "1"], "seed"),
+        (None, ["--times", "13.8,6"], "times"),
+        (None, ["--bursts"], "bursts"),
+    ],
+)
+def test_resume_names_what_changed(halos, monkeypatch, capsys, edit, options, changed):
+    compute = _populate.PopulateJob.compute
+
+    def first_piece_only(job, piece):
+        monkeypatch.setattr(_populate.PopulateJob, "compute", lambda *_: signal.raise_signal(signal.SIGINT))
+        return compute(job, piece)
+
+    halos.with_name("more.csv").write_text(HALOS)
+    monkeypatch.setattr(_populate.PopulateJob, "compute", first_piece_only)
+    assert main([*POPULATE, "more.csv"]) == 130
+    halos.write_text(HALOS.replace(*edit) if edit else HALOS)
+    assert main([*POPULATE, "more.csv", "--resume", *options]) == 1
+    assert f"cannot resume: the {changed} changed" in capsys.readouterr().err
