@@ -111,7 +111,8 @@ def simulation_name(simulation: str) -> str:
     name = re.sub(r"[\s_]+", "-", str(simulation).strip().lower())
     if name not in SIMULATIONS:
         raise InputError(
-            f"unknown simulation {simulation!r}: choose from {', '.join(SIMULATIONS)}, or use --cosmology with numbers"
+            f"unknown simulation {simulation!r}: choose from {', '.join(SIMULATIONS)}, "
+            "or use --cosmology with numbers"
         )
     return name
 
@@ -157,7 +158,7 @@ def from_parameters(values: Mapping[str, float], source: str) -> Cosmology:
     omega_m = values["omega_m"]
     if abs(omega_m + values.get("omega_l", 1 - omega_m) - 1) > 0.005:
         raise InputError(
-            f"the cosmology ({source}) is not flat: Omega_m = {omega_m:g} and Omega_L = {values['omega_l']:g}; "
+            f"the cosmology ({source}) has Omega_m = {omega_m:g} and Omega_L = {values['omega_l']:g}; "
             "only flat cosmologies are supported"
         )
     found = Cosmology.flat(omega_m, values["hubble"], source=source)

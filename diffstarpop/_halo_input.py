@@ -123,7 +123,7 @@ def draw_unfitted(histories: Histories, t0: float, seed: int) -> HaloParams:
     known = histories.mhalo > 0
     has_mass = known.any(axis=1)
     if not has_mass.all():
-        message = f"some halos have no mass at any time; they are flagged, and set to 1e{PLACEHOLDER_LOG_MASS:g} Msun"
+        message = f"halos with no mass at any time are flagged, and set to 1e{PLACEHOLDER_LOG_MASS:g} Msun"
         warnings.warn(message, DiffstarPopWarning, stacklevel=2)
     peak = np.where(known, histories.mhalo, 0).max(axis=1)
     log_mpeak = np.log10(np.where(has_mass, peak, 10**PLACEHOLDER_LOG_MASS))
@@ -141,7 +141,7 @@ def _all_halos(source: Source, seed: int) -> Halos:
         raise InputError(f"{source.name}: there are no halos in it")
     if len(parts) > 1:
         check_unique(halos.halo_id, source.name)
-    warn_failed_fits(np.count_nonzero(halos.fit.get("status", ())), len(halos))
+    warn_failed_fits(int(np.count_nonzero(halos.fit.get("status", ()))), len(halos))
     return halos
 
 

@@ -19,6 +19,7 @@ COMMANDS = [
     "fit",
     "infer",
     "plot",
+    "info",
 ]
 """Each NAME is the function NAME of the module _NAME.py in this package."""
 

@@ -38,8 +38,9 @@ class ArrayFile(TableFile):
         labels = {split_label(label)[0]: label for label in shapes}
         if not labels:
             raise InputError(f"{self.name}: there is no table in it")
-        key = labels[first_of(ID, labels) or next(iter(labels))]
-        self.length = shapes[key][0]
+        self.length = shapes[
+            labels[first_of(ID, labels) or min(labels, key=lambda x: len(shapes[labels[x]]))]
+        ][0]
         sources: list[tuple[str, int | None]] = []
         self.others = {}
         for label, shape in shapes.items():

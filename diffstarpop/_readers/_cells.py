@@ -4,7 +4,9 @@ import math
 import re
 from decimal import Decimal
 
-NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][-+−]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
+NUMBER = re.compile(
+    r"[-+\u2212]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][-+\u2212]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE
+)
 INTEGER = re.compile(r"[-+]?(0|[1-9]\d*)")
 """With no leading zero: "007" is a label."""
 
@@ -12,7 +14,7 @@ EXACT_IN_FLOAT = 2**53
 
 _MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "--"})
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+")
-_TO_PYTHON = str.maketrans({"−": "-", ",": ".", "d": "e", "D": "e"})
+_TO_PYTHON = str.maketrans({"\u2212": "-", ",": ".", "d": "e", "D": "e"})
 
 
 def is_missing(cell: str) -> bool:

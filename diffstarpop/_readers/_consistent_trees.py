@@ -130,7 +130,8 @@ class ConsistentTrees(Reader):
             return
         lacking = (last.integers("num_prog") > 0) & ~np.isin(last.integers("id"), last.integers("desc_id"))
         if lacking.any():
-            message = f"{last.where(int(lacking.argmax()))}: this halo's progenitors are missing; the file is truncated"
+            place = last.where(int(lacking.argmax()))
+            message = f"{place}: this halo's progenitors are missing; the file is truncated"
             # Only where some halo is marked as having none can we be sure that num_prog is kept up.
             if np.any(nodes.integers("num_prog") == 0):
                 raise InputError(message)

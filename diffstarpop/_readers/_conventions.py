@@ -1,4 +1,4 @@
-"""Deciding a file's cosmology and units, from its header, the user's options and its format, in that order."""
+"""A file's cosmology and units: from its header, the user's options or its format, in that order."""
 
 import re
 import warnings
@@ -121,7 +121,9 @@ class Conventions:
         """The unit that the file gives to a column of masses, as it is written."""
         if _units.is_stated(self._units.get(column)):
             return self._units[column]
-        return str(self._all_masses or "") or _units.unit_in_comments(self._comments, [column])
+        # Simulation codes state the unit of the current mass, which their other halo masses share.
+        alike = [] if column == "mstar_formed" else ["mvir", "m"]
+        return str(self._all_masses or "") or _units.unit_in_comments(self._comments, column, alike)
 
     def rate_factor(self, column: str) -> float:
         """What turns a column of star formation rates into Msun/yr."""
@@ -154,7 +156,7 @@ class Conventions:
             return found
         raise InputError(
             f"{self.name}: the file has snapshot numbers but no times; name the simulation with --simulation "
-            "(tng, bolshoi-planck), or give --cosmology and --snapshots FILE, a table of snapshot and redshift"
+            "(tng, bolshoi-planck), or give --cosmology and --snapshots FILE, with snapshot and redshift"
         )
 
     def _factor(self, unit: MassUnit, column: str) -> float:

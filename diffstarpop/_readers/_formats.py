@@ -62,7 +62,7 @@ def table_reader(file: TableFile, options: ReadOptions) -> Reader:
     if has_peak or names & set(CURRENT_MASS):
         return PeakTable(file, options, _flavour(file, names))
     raise InputError(
-        f"{file.name}: no halos in a form that we know; its columns are {listing(file.header.names)}. Beside "
+        f"{file.name}: no halos in a form that we know; its columns are {listing(file.header.names) or 'none'}. Beside "
         "halo_id we need logm0, logtc, early_index and late_index; or mhalo with t_gyr or redshift; or mpeak"
     )
 

@@ -70,7 +70,7 @@ def find_layout(lines: Sequence[str], name: str) -> Layout:
     rows = [index for index, line in enumerate(lines) if is_row(line)]
     best = max(_candidates(lines, rows, name), key=lambda found: found[0], default=None)
     if best is None:
-        cause = f"no header with the names of the columns in its first {min(len(lines), MAX_HEADER_LINES):,} lines"
+        cause = f"no header that names the columns in its first {min(len(lines), MAX_HEADER_LINES):,} lines"
         raise InputError(f"{name}: {cause if any(map(str.strip, lines)) else 'the file is empty'}")
     _, index, labels, separator = best
     below = [row for row in rows if row > index]

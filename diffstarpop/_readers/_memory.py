@@ -16,7 +16,7 @@ from ._table_file import Span
 
 
 def table_from_columns(columns: Any, name: str = "the table") -> Table:
-    """A mapping of arrays, an astropy table, a data frame or a structured array, as `read_table` would give it."""
+    """`read_table` for a mapping of arrays, an astropy table, a data frame or a structured array."""
     file = _open(columns, name)
     file.check_others(file.others)
     if not file.length:
@@ -25,7 +25,7 @@ def table_from_columns(columns: Any, name: str = "the table") -> Table:
 
 
 def memory_source(halos: Any, options: ReadOptions) -> Source:
-    """The halos of a table in memory, or of a halotools catalog, which is in Msun/h with its cosmology's h."""
+    """The halos of a table in memory, or of a halotools catalog: Msun/h, with its cosmology's h."""
     if not hasattr(halos, "halo_table"):
         return Source([table_reader(_open(halos, "the table of halos"), options)])
     meta = {"mass_unit": "Msun/h", "redshift": getattr(halos, "redshift", None)}

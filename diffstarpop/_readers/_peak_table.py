@@ -29,6 +29,9 @@ _HALF_TIME |= {"half_mass_scale": "scale", "t_half": "t_gyr", "t50": "t_gyr", "h
 _PEAK_TIME = {"mpeak_scale": "scale", "halo_mpeak_scale": "scale", "halo_scale_factor_mpeak": "scale"}
 _PEAK_TIME |= {"t_peak": "t_gyr"}
 
+ASSEMBLY_COLUMNS = (*_HALF_TIME, *_PEAK_TIME)
+"""The columns beside the mass and the host that a drawn assembly history depends on."""
+
 _SAME_TIME = 0.002
 """An hlist prints Mpeak_Scale with four digits, so this close to the snapshot it is the snapshot."""
 
@@ -48,7 +51,7 @@ SFR_CATALOG = Flavour("UniverseMachine sfr_catalog", MSUN, _column_units.univers
 HALOTOOLS = Flavour("halotools halo catalog", MSUN_PER_H, _column_units.halotools_units)
 PLAIN = Flavour("table of peak masses", MSUN, is_snapshot=False)
 FOREIGN = PLAIN._replace(unit=None)
-"""A table with the column names of a code that works in Msun/h, which someone may or may not have converted."""
+"""A table with the column names of a code that works in Msun/h. It may or may not have been converted."""
 
 
 class PeakTable(Reader):
@@ -148,7 +151,7 @@ class PeakTable(Reader):
 
 
 def _earlier_time(table: Table, clock: Clock | None, t_obs: Floats) -> Floats:
-    """A time in each halo's past, in Gyr. It is NaN where the file has none, or the 0 or -1 that stands for it."""
+    """A time in each halo's past, in Gyr; NaN where the file has none, or marks that with 0 or -1."""
     t = np.full(len(table), np.nan)
     if clock is None:
         return t
@@ -156,6 +159,6 @@ def _earlier_time(table: Table, clock: Clock | None, t_obs: Floats) -> Floats:
     rows = np.flatnonzero(values > 0)
     t[rows] = clock.gyr(values[rows], lambda row: table.where(rows[row]))
     if (late := t > TIME_SLACK * t_obs).any():
-        message = f"{table.name}: {clock.column} is later than the snapshot for some halos, and is not used for them"
+        message = f"{table.name}: {clock.column} is not used where it is later than the snapshot"
         warnings.warn(message, DiffstarPopWarning, stacklevel=1)
     return np.where(late, np.nan, np.where(t > (1 - _SAME_TIME) * t_obs, t_obs, t))

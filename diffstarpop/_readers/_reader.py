@@ -109,7 +109,7 @@ class Identity:
 def pass_through(
     table: Table, used: Collection[str], usual_units: Mapping[str, str] | None = None
 ) -> tuple[dict[str, NDArray[Any]], dict[str, str]]:
-    """The values and units of the columns that are not `used`. One named like a column of ours gets a prefix."""
+    """Values and units of the columns that are not `used`. One named like ours gets a prefix."""
     columns, units = {}, {}
     for name in table.columns:
         if name not in used:

@@ -56,7 +56,7 @@ class Source:
         ]
         self.rows = sum(piece.rows for piece in self.pieces)
         if not self.rows:
-            raise InputError(f"{self.name}: there are no halos in it, only a header")
+            raise InputError(f"{self.name}: there are no halos in this {self.format}, only a header")
         for index in sorted(set(range(len(readers))) - {piece.file for piece in self.pieces}):
             warnings.warn(
                 f"{readers[index].name}: there are no halos in it", DiffstarPopWarning, stacklevel=1
@@ -111,7 +111,8 @@ def _check_alike(first: Reader, other: Reader) -> None:
     ours, theirs = first.conventions.cosmology, other.conventions.cosmology
     if (ours.omega_m, ours.hubble, ours.t0) != (theirs.omega_m, theirs.hubble, theirs.t0):
         raise InputError(
-            f"the files differ in cosmology: {first.name} is {ours.describe()}, and {other.name} is {theirs.describe()}"
+            f"the files differ in cosmology: {first.name} is {ours.describe()}, "
+            f"and {other.name} is {theirs.describe()}"
         )
     if odd := sorted(set(first.names) ^ set(other.names)):
         raise InputError(

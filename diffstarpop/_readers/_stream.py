@@ -96,7 +96,7 @@ class Stream:
                 return file.read(stop - start)
         # These streams can only be read from their beginning. Carrying on from the last read keeps
         # a pass over all pieces linear in time.
-        stream, chunks, offset, held = getattr(_cursors, "last", (None, None, 0, b""))
+        stream, chunks, offset, held = getattr(_cursors, "last", (None, iter(()), 0, b""))
         _cursors.__dict__.clear()
         if stream != self or start < offset:
             chunks, offset, held = self._chunks(0), 0, b""

@@ -149,6 +149,6 @@ class SubLink(Reader):
             (halo[:-2] == halo[2:]) & neighbours & (mass[1:-1] > SPIKE * np.maximum(mass[:-2], mass[2:]))
         )
         if spikes.any():
-            message = f"{self.name}: one-snapshot spikes in mass, from centrals and satellites swapping, are left out"
+            message = f"{self.name}: one-snapshot spikes in mass (central-satellite swaps) are left out"
             warnings.warn(message, DiffstarPopWarning, stacklevel=1)
         return spikes

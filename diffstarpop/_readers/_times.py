@@ -62,7 +62,7 @@ class Clock:
     def _cause(self, t: float) -> str:
         if self._snapshots and np.isnan(t):
             span = f"{min(self._snapshots)} to {max(self._snapshots)}"
-            return f"but the simulation's snapshots are {span}; for another one, give --cosmology and --snapshots"
+            return f"but the simulation has snapshots {span}; for another, give --cosmology and --snapshots"
         if t > 0:
             return (
                 f"a time past t0 = {self.cosmology.t0:.4g} Gyr; check its unit, or give --t0 or the cosmology"

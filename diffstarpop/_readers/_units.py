@@ -64,15 +64,16 @@ def rate_unit(text: str) -> MassUnit | None:
     return MassUnit(mass.scale * (_GYR["yr"] / _GYR[match["over"] or match["times"]]), mass.per_h)
 
 
-def unit_in_comments(comments: Iterable[str], columns: Iterable[str]) -> str | None:
-    """The mass unit that a comment gives to one of these columns, or else to all masses."""
-    names = "|".join(map(re.escape, columns))
+def unit_in_comments(comments: Iterable[str], column: str, alike: Iterable[str]) -> str | None:
+    """The mass unit that a comment gives to this column, or else to all masses, or to an `alike` column."""
+    names, definition = re.escape(column), r"\s*:.*[(,]\s*((?:[^(),]|\(no h\))+)\)\.?\s*$"
     statements = (
-        rf"^(?:{names})\s*:.*[(,]\s*([^(),]+)\)\.?\s*$",
-        rf"\b(?:{names})\s*\[([^\]]+)\]",
+        f"^{names}{definition}",
+        rf"\b{names}\s*\[([^\]]+)\]",
         rf"\b(?:{names}|(?<!stellar )(?<!particle )masses|^mass|halo mass)(?: is| are)?(?: given)? in "
         r"(?:units of )?(.+?)\s*(?:[,;(]|\.(?!\d)| and |$)",
         rf"\b(?:{names}|mass[ _]units?|^units?)\s*[:=]\s*([^,;]+)",
+        *(f"^{name}{definition}" for name in alike),
     )
     lines = [line for line in comments if len(line) < 500]
     for statement in statements:
@@ -90,7 +91,7 @@ def mentions_h_units(comments: Iterable[str]) -> bool:
 
 
 def _squeeze(text: str) -> str:
-    return re.sub(r"[\s$]", "", text).lower().replace("⁻¹", "-1").replace("−", "-")
+    return re.sub(r"[\s$]", "", text).lower().replace("⁻¹", "-1").replace("\u2212", "-")
 
 
 def _without_log(text: str) -> str:

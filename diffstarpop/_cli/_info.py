@@ -1,0 +1,34 @@
+"""`diffstarpop info`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from . import _options as opt
+
+
+def info(
+    files: Annotated[
+        list[Path], Argument(metavar="FILE...", help="Halos, a catalog, targets, a model file, um or tng.")
+    ],
+    hubble: opt.Hubble = None,
+    mass_unit: opt.MassUnit = None,
+    simulation: opt.Simulation = None,
+    cosmology: opt.Cosmology = None,
+    t0: opt.T0 = None,
+    snapshots: opt.Snapshots = None,
+) -> None:
+    """Show what we read from a file, with units."""
+    from .._describe import describe
+    from .._readers import ReadOptions
+
+    options = ReadOptions(
+        hubble=hubble,
+        mass_unit=mass_unit,
+        simulation=simulation,
+        cosmology=cosmology,
+        t0=t0,
+        snapshots=snapshots,
+    )
+    print(describe(files, options))
