@@ -135,7 +135,7 @@ def _best_trials(data: Observables, curves: _Curves, log_scale: float) -> Float[
             i, j, k = np.unravel_index(part.argmin(), part.shape)
             i, j = i + taus.start, j + mcrits.start
             level, slope, depth, regained = (values[i, j, k] for values in linear)
-            event = np.log10(_T_Q[k] * data.t_last), _Q_DT[k], depth, regained / -depth
+            event = np.log10(_T_Q[k] * data.t_last), _Q_DT[k], depth, min(regained / -depth, 0.97)
             best[start, form] = curves.log_mcrit[j], level, 1 + slope, _TAU_CONS[i], *event
     return best
 

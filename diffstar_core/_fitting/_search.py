@@ -30,6 +30,7 @@ _SPARSE_SCATTER = 0.5
 # Without a population, a very broad prior settles the directions that the data leave flat.
 _CENTRE = np.array([0.62, 0.8, 0.25, 0.3, 0.47, 0.35, 0.5, 0.5])[:, None, None]
 _WIDTH = np.array([0.25, 0.4, 0.3, 0.6, 0.4, 0.4, 0.5, 1.0])[:, None, None]
+_REJUVENATION_BARRIER = 0.3
 
 
 class Problem(NamedTuple):
@@ -40,6 +41,20 @@ class Problem(NamedTuple):
     prior: Mixture | None
     t0: float
     f_baryon: float
+
+
+def _broad_prior(x: Array) -> Quadratic:
+    """A Gaussian, and a barrier that keeps the share regained about half its error below one.
+
+    Noise would otherwise pile fits up on that bound, where they would count as fully rejuvenated.
+    """
+    value, gradient, curvature = gaussian(x, real(_CENTRE), real(_WIDTH))
+    lost = 1 - x[-1]
+    return Quadratic(
+        value - _REJUVENATION_BARRIER * jnp.log(lost),
+        gradient.at[-1].add(_REJUVENATION_BARRIER / lost),
+        curvature.at[-1, -1].add(_REJUVENATION_BARRIER / lost**2),
+    )
 
 
 @tuned_jit
@@ -53,7 +68,7 @@ def _descend(problem: Problem, start: Array, lower: Array, upper: Array, steps: 
         rows, excess = residual_rows(x, data, halo, jnp.log10(t0), jnp.asarray(f_baryon))
         excess = jnp.moveaxis(excess.reshape(*x.shape[1:], -1), -1, 0)
         if prior is None:
-            return misfit(rows, count, _SCATTER_FLOOR).plus(gaussian(x, real(_CENTRE), real(_WIDTH))), excess
+            return misfit(rows, count, _SCATTER_FLOOR).plus(_broad_prior(x)), excess
         value, gradient, curvature = misfit(rows, count, _SPARSE_SCATTER / jnp.asarray(data.points)[:, None])
         slope = x * (1 - x)
         fit = Quadratic(value, gradient * slope, curvature * slope[None] * slope[:, None])

@@ -58,8 +58,8 @@ def sample():
     return galaxy, halo, *histories(galaxy, halo)
 
 
-def classes(fit):
-    return jax.device_get(flags(fit.params, 13.8))
+def classes(galaxy):
+    return jax.device_get(flags(galaxy, 13.8))
 
 
 @pytest.mark.parametrize("given", [("sfr",), ("mstar",), ("sfr", "mstar")])
@@ -68,7 +68,7 @@ def test_the_models_own_histories_are_recovered(sample, given):
     fit = fit_galaxy(T, halo, **{name: {"sfr": sfr, "mstar": mstar}[name] for name in given})
     assert not fit.status.any()
     assert np.mean(rms(histories(fit.params, halo, T[8::7])[1], mstar[:, 8::7]) < 0.01) >= 0.95
-    found = classes(fit)
+    found = classes(fit.params)
     assert not found["quenched"][MAIN_SEQUENCE].any()
     assert found["quenched"][~MAIN_SEQUENCE].mean() >= 0.95
     assert not found["rejuvenated"][~REJUVENATED].any()
@@ -90,10 +90,11 @@ def test_noise_is_not_taken_for_quenching_nor_a_floor_for_rejuvenation(
     _, halo, sfr, _ = sample
     rho = np.exp(-(T[1] - T[0]) / correlation_time)
     noise = lfilter([np.sqrt(1 - rho**2)], [1, -rho], np.random.default_rng(0).normal(0, 0.25, sfr.shape))
-    found = classes(fit_galaxy(T, halo, sfr=sfr * 10**noise))
+    found = classes(fit_galaxy(T, halo, sfr=sfr * 10**noise).params)
     assert abs(found["quenched"].mean() - 2 / 3) < 0.1
     assert found["quenched"][MAIN_SEQUENCE].mean() <= false_alarms
     assert found["rejuvenated"][FLOOR].mean() <= 0.05
+    assert found["fully_rejuvenated"].sum() <= classes(sample[0])["fully_rejuvenated"].sum()
 
 
 def test_a_row_depends_on_its_own_snapshots_alone(sample):
