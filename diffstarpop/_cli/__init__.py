@@ -1,5 +1,7 @@
 """The `diffstarpop` command. Its modules import JAX, numpy and the rest only inside a command."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -30,6 +32,10 @@ PLUGINS = "diffstarpop.commands"
 def main(args: Sequence[str] | None = None) -> int:
     """Run one command line, by default the process's own, and return its exit status."""
     words = [str(word) for word in (sys.argv[1:] if args is None else args)] or ["--help"]
+    if args is None:
+        # Importing JAX makes many lasting objects, which the collector would search again and again.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     with compilation_cache():
         return run_with_messages(
             lambda: _build_app(words[0])(words, prog_name="diffstarpop", standalone_mode=False)
