@@ -11,6 +11,15 @@ if TYPE_CHECKING:
 
 KINDS = {
     "overview": "_overview:overview",
+    "galaxy": "_galaxy:galaxy",
+    "histories": "_histories:histories",
+    "residuals": "_residuals:residuals",
+    "efficiency": "_parameters:efficiency",
+    "consumption": "_parameters:consumption",
+    "quenching": "_parameters:quenching",
+    "rejuvenation": "_parameters:rejuvenation",
+    "formation": "_formation:formation",
+    "p50": "_parameters:p50",
 }
 """Each kind of figure, as "module:function". The function takes the catalog's path and gives a Figure."""
 

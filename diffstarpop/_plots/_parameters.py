@@ -1,0 +1,170 @@
+"""What the parameters say, by halo mass and formation time (Alarcon et al. 2023, section 5)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from diffstar_core import GalaxyParams
+from diffstar_core._efficiency import log_efficiency
+from diffstar_core._flags import REJUVENATION_RATIOS, flags
+from diffstar_core._params import BOUNDS
+
+from .._chunks import map_chunks
+from .._errors import InputError
+from .._files import PathLike
+from ._binned import BinnedMean
+from ._stream import MASS_EDGES, Chunk, Sample, mass_legend, shown_bins
+from ._style import LABELS, new_figure, ordered_colors
+
+_LOG_MHALO = np.linspace(10, 14.5, 46)
+_TAU_EDGES = np.linspace(0, BOUNDS["tau_cons"][1] * (1 + 1e-6), 14)
+_T_Q = np.linspace(1, 20, 58)
+_CHUNK = 4096
+
+
+class _Curve(NamedTuple):
+    """A function of x for each galaxy, whose mean in a bin of halo mass is one curve."""
+
+    x: np.ndarray
+    values: Callable[[GalaxyParams], Any]
+    xlabel: str
+    ylabel: str
+
+    def sums(self) -> BinnedMean:
+        return BinnedMean(MASS_EDGES, len(self.x))
+
+    def of(self, galaxy: GalaxyParams) -> np.ndarray:
+        def one_chunk(*columns: np.ndarray) -> dict[str, Any]:
+            return {"values": self.values(GalaxyParams(*(column[:, None] for column in columns)))}
+
+        return map_chunks(one_chunk, [np.asarray(column) for column in galaxy], _CHUNK)["values"]
+
+
+_EFFICIENCY = _Curve(
+    _LOG_MHALO,
+    jax.jit(lambda galaxy: log_efficiency(galaxy, _LOG_MHALO)),
+    r"log halo mass [$M_\odot$]",
+    "mean log efficiency",
+)
+_CONSUMPTION = _Curve(
+    (_TAU_EDGES[1:] + _TAU_EDGES[:-1]) / 2,
+    lambda galaxy: np.diff(1.0 * (galaxy.tau_cons < _TAU_EDGES)) / np.diff(_TAU_EDGES),
+    r"consumption time $\tau_\mathrm{cons}$ [Gyr]",
+    "probability density [1/Gyr]",
+)
+_QUENCHING = _Curve(
+    _T_Q,
+    lambda galaxy: galaxy.log_tq < np.log10(_T_Q),
+    r"quenching time $t_\mathrm{q}$ [Gyr]",
+    "fraction quenched earlier",
+)
+
+
+def efficiency(path: PathLike) -> Figure:
+    """The mean of log efficiency against the halo's mass at the time, up to the mass it reaches."""
+    return _by_mass(path, _EFFICIENCY)
+
+
+def consumption(path: PathLike) -> Figure:
+    """The distribution of the gas consumption time."""
+    return _by_mass(path, _CONSUMPTION)
+
+
+def quenching(path: PathLike) -> Figure:
+    """The cumulative distribution of the quenching time."""
+    return _by_mass(path, _QUENCHING)
+
+
+def _by_mass(path: PathLike, curve: _Curve) -> Figure:
+    sample, sums = Sample(path), curve.sums()
+    for chunk, logm0, weight in sample.chunks():
+        sums.add(logm0, curve.of(chunk.params), weight)
+    figure, panel = new_figure()
+    for k, color, label in shown_bins(sums.count):
+        _draw(panel, curve, sums, k, color=color, label=label)
+    _finish(panel, curve, sample.head.t0)
+    mass_legend(panel)
+    figure.suptitle(sample.title)
+    return figure
+
+
+def _draw(panel: Axes, curve: _Curve, sums: BinnedMean, k: int, **line: Any) -> None:
+    # A galaxy has no say on the efficiency at masses that its halo never reaches.
+    shown = curve.x <= (MASS_EDGES[k + 1] + 0.01 if curve is _EFFICIENCY else np.inf)
+    panel.plot(curve.x[shown], sums.mean()[k, shown], **line)
+
+
+def _finish(panel: Axes, curve: _Curve, t0: float) -> None:
+    panel.set(xlabel=curve.xlabel, ylabel=curve.ylabel)
+    if curve is _CONSUMPTION:
+        panel.set(xlim=(0, _TAU_EDGES[-1]), ylim=(0, None))
+    if curve is _QUENCHING:
+        panel.axvspan(t0, _T_Q[-1], color="0.92", zorder=0)
+        panel.text((t0 + _T_Q[-1]) / 2, 1.03, "the future", ha="center", color="0.4", fontsize="small")
+        panel.set(xlim=(_T_Q[0], _T_Q[-1]), ylim=(0, 1.12))
+
+
+def p50(path: PathLike) -> Figure:
+    """The three figures above, for the earliest and the latest third of halos by formation time."""
+    sample, curves = Sample(path), (_EFFICIENCY, _CONSUMPTION, _QUENCHING)
+    if "p50" not in sample.head.halo:
+        raise InputError(f"{path}: the catalog has no halo/p50")
+    sums = [(curve.sums(), curve.sums()) for curve in curves]
+    for chunk, logm0, weight in sample.chunks():
+        thirds = chunk.halo["p50"] < 1 / 3, chunk.halo["p50"] > 2 / 3
+        for curve, pair in zip(curves, sums, strict=True):
+            values = curve.of(chunk.params)
+            for third, rows in zip(pair, thirds, strict=True):
+                third.add(logm0[rows], values[rows], weight[rows])
+
+    bins = shown_bins(np.minimum(*(third.count for third in sums[0])))[::2]
+    if not bins:
+        raise InputError(
+            f"{path}: no bin of halo mass has both early and late halos; more galaxies are needed"
+        )
+    figure, axes = new_figure(1, 3)
+    for panel, curve, (early, late) in zip(axes, curves, sums, strict=True):
+        for (k, _, label), color in zip(bins, ordered_colors(len(bins)), strict=True):
+            _draw(panel, curve, early, k, color=color, label=label)
+            _draw(panel, curve, late, k, color=color, linestyle="--")
+        _finish(panel, curve, sample.head.t0)
+    mass_legend(axes[0])
+    figure.suptitle(f"{sample.title}; solid: early halos (p50 < 1/3), dashed: late halos (p50 > 2/3)")
+    return figure
+
+
+def rejuvenation(path: PathLike) -> Figure:
+    """The rejuvenated fraction among quenched galaxies against halo mass, with binomial errors."""
+    sample, sums = Sample(path), BinnedMean(MASS_EDGES, len(REJUVENATION_RATIOS))
+    for chunk in sample.chunks():
+        _count_rejuvenated(chunk, sums)
+    figure, panel = new_figure()
+    shown = sums.count >= (10 if sums.count.max() >= 10 else 1)
+    for (name, ratio), fraction, line in zip(
+        REJUVENATION_RATIOS.items(), sums.mean()[shown].T, ("o-", "s--"), strict=True
+    ):
+        # One more of each kind keeps the error of a fraction of 0 or 1 from vanishing.
+        n = sums.count[shown]
+        centre = (fraction * n + 1) / (n + 2)
+        label = rf"{name.replace('_', ' ')}: $q_\mathrm{{drop}} / q_\mathrm{{rejuv}}$ > {ratio:g}"
+        panel.errorbar(
+            sums.centers[shown], fraction, np.sqrt(centre * (1 - centre) / n), fmt=line, label=label
+        )
+    panel.set(xlabel=LABELS["logm0"], ylabel="fraction of quenched galaxies", ylim=(0, 1))
+    panel.legend()
+    figure.suptitle(f"{sample.title},\n{sums.count.sum():,} of them quenched")
+    return figure
+
+
+def _count_rejuvenated(chunk: Chunk, sums: BinnedMean) -> None:
+    def classify(*columns: np.ndarray) -> dict[str, jax.Array]:
+        return flags(GalaxyParams(*columns), chunk.catalog.t0)
+
+    found = map_chunks(classify, [np.asarray(column) for column in chunk.catalog.params], _CHUNK)
+    rows = found["quenched"]
+    values = np.stack([found[name] for name in REJUVENATION_RATIOS], axis=1)
+    sums.add(chunk.logm0[rows], values[rows], chunk.weight[rows])
