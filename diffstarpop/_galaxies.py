@@ -13,6 +13,7 @@ from ._bursts import bursty_history
 from ._chunks import map_chunks
 from ._features import halo_features
 from ._population import draw_galaxies
+from ._programs import stored_jit
 from ._random import Words, id_words, seed_words
 
 CHUNK = 4096
@@ -66,7 +67,7 @@ def _finite_rows(galaxies: jax.Array, *histories: jax.Array) -> np.ndarray:
     return finite
 
 
-@jax.jit
+@stored_jit
 def _draw(
     hyper: Any, halos: jax.Array, satellite: jax.Array, seed: Words, ids: Words, t0: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
@@ -74,7 +75,7 @@ def _draw(
     return jnp.stack(draw_galaxies(hyper, features, seed, ids)), jnp.stack([features.logm0, features.p50])
 
 
-@partial(jax.jit, static_argnames="fields")
+@partial(stored_jit, static_argnames=("fields",))
 def _evolve(
     galaxies: jax.Array,
     halos: jax.Array,
