@@ -17,8 +17,8 @@ from ._model import SHIPPED, load_model
 from ._progress import Progress
 from ._readers import Histories, Peaks, RawHalos, ReadOptions, Source, open_source, read_table
 from ._readers._formats import is_catalog
-from ._readers._open import open_table
 from ._readers._reader import UNKNOWN_UNIT
+from ._readers._tables._open import open_table
 
 Lines = dict[str, str | list[str]]
 

@@ -1,5 +1,6 @@
 """`diffstarpop info`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -31,4 +32,5 @@ def info(
         t0=t0,
         snapshots=snapshots,
     )
-    print(describe(files, options))
+    encoding = sys.stdout.encoding or "utf-8"
+    print(describe(files, options).encode(encoding, "backslashreplace").decode(encoding))

@@ -4,14 +4,14 @@ A `TableFile` knows a container (text, HDF5, FITS), a `Reader` knows what its co
 `Source` joins the readers of several files. `Conventions` is the one place that decides units.
 """
 
-from ._cells import csv_safe
 from ._memory import memory_source, table_from_columns
-from ._open import read_table
 from ._options import ReadOptions
 from ._own_catalog import catalog_halos
 from ._raw import Histories, Peaks, RawHalos
 from ._source import Paths, Piece, Source, open_source
-from ._table import Table
+from ._tables._cells import csv_safe
+from ._tables._open import read_table
+from ._tables._table import Table
 
 __all__ = [
     "Histories",

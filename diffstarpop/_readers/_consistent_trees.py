@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import DiffstarPopWarning, InputError
-from . import _limits
 from ._column_units import rockstar_units
 from ._masses import check_history
 from ._options import ReadOptions
 from ._raw import Histories
 from ._reader import Identity, Reader, pass_through
-from ._table import Table, join_tables
-from ._table_file import Span
-from ._text import TextFile
+from ._tables import _limits
+from ._tables._table import Table, join_tables
+from ._tables._table_file import Span
+from ._tables._text import TextFile
 from ._times import Clock
 from ._units import MSUN_PER_H
 

@@ -19,11 +19,11 @@ from .._errors import DiffstarPopWarning, InputError
 from . import _units
 from ._options import SAME_H, ReadOptions
 from ._snapshots import known_snapshots, read_snapshots
-from ._table_file import TableFile
+from ._tables._table_file import TableFile
 from ._units import MSUN, MassUnit
 
 _ASSIGNMENT = re.compile(
-    r"\b([a-z]\w*)\s*(?:=|:)\s*([-+]?\d+\.?\d*(?:e[-+]?\d+)?)(?![\w/-]|[.,]\d|\.\.)", re.I
+    r"\b([a-z]\w*)\s*(?:=|:)\s*([-+]?\d+\.?\d*(?:e[-+]?\d+)?)(?:Gyr|km/s|(?![\w/-]|[.,]\d|\.\.))", re.I
 )
 
 

@@ -4,19 +4,19 @@ from pathlib import Path
 
 from .._errors import InputError
 from . import _peak_table
-from ._binary import HDF5File, open_hdf5
 from ._consistent_trees import ConsistentTrees, has_trees
 from ._halo_table import HaloTable
 from ._history_tables import LongHistories, WideHistories
-from ._names import LOG_PEAK_MASS, PARAMETERS, PEAK_MASS, first_of, listing
-from ._open import is_hdf5, open_table
 from ._options import ReadOptions
 from ._own_catalog import OwnCatalog
 from ._peak_table import CURRENT_MASS, Flavour, PeakTable
 from ._reader import Reader
 from ._sublink import SubLink
-from ._table_file import TableFile
-from ._text import TextFile
+from ._tables._hdf5 import HDF5File, open_hdf5
+from ._tables._names import LOG_PEAK_MASS, PARAMETERS, PEAK_MASS, first_of, listing
+from ._tables._open import is_hdf5, open_table
+from ._tables._table_file import TableFile
+from ._tables._text import TextFile
 from ._universe_machine import HISTORY_SUFFIX, SfhCatalog
 
 
@@ -62,8 +62,8 @@ def table_reader(file: TableFile, options: ReadOptions) -> Reader:
     if has_peak or names & set(CURRENT_MASS):
         return PeakTable(file, options, _flavour(file, names))
     raise InputError(
-        f"{file.name}: no halos in a form that we know; its columns are {listing(file.header.names) or 'none'}. Beside "
-        "halo_id we need logm0, logtc, early_index and late_index; or mhalo with t_gyr or redshift; or mpeak"
+        f"{file.name}: no halos in a form that we know; it has {listing(file.header.names)}. Beside halo_id "
+        "we need logm0, logtc, early_index and late_index; or mhalo with t_gyr or redshift; or mpeak"
     )
 
 
@@ -81,9 +81,12 @@ def _flavour(file: TableFile, names: set[str]) -> Flavour:
     if isinstance(file, TextFile) and file.layout.is_commented and "id" in names:
         if {"mp", "upid"} <= names:
             return _peak_table.SFR_CATALOG
-        if "scale" in names and names & {"mvir", "desc_id", "halfmass_scale", "mpeak_scale"}:
+        is_numbered = file.layout.labels[0].endswith("(0)")
+        if "scale" in names and (is_numbered or names & {"mvir", "desc_id", "halfmass_scale", "mpeak_scale"}):
             return _peak_table.HLIST
         if {"descid", "mvir"} <= names:
             return _peak_table.ROCKSTAR
-    from_a_code = names & {"mp", "halo_mpeak", "halo_mvir"} or ("mvir" in names and "halo_id" not in names)
+    from_a_code = names & {"mp", "halo_mpeak", "halo_mvir"} or (
+        "halo_id" not in names and names & {"mvir", "scale", "halfmass_scale"}
+    )
     return _peak_table.FOREIGN if from_a_code else _peak_table.PLAIN

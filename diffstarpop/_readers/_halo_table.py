@@ -8,15 +8,16 @@ import numpy as np
 
 from diffstar_core._params import BOUNDS, TIME_SLACK, HaloParams
 
+from .._cosmology import DEFAULT_COSMOLOGY
 from .._errors import DiffstarPopWarning
 from .._halos import Halos
 from ._masses import log_peak_masses
-from ._names import PARAMETERS
 from ._options import ReadOptions
 from ._raw import Floats
 from ._reader import Identity, Reader, pass_through
-from ._table import Table
-from ._table_file import Span, TableFile
+from ._tables._names import PARAMETERS
+from ._tables._table import Table
+from ._tables._table_file import Span, TableFile
 from ._units import MSUN
 
 ROUNDING = 0.002
@@ -72,7 +73,14 @@ class HaloTable(Reader):
         t_peak = table.numbers("t_peak") * self._time_factors["t_peak"]
         table.require(t_peak > 0, "t_peak", t_peak, "but must be a time in Gyr after the Big Bang")
         cause = f"a time past t0 = {t0:.4g} Gyr; if the halos were fitted with another t0, give it with --t0"
-        table.require(t_peak <= TIME_SLACK * t0, "t_peak", t_peak, cause)
+        # Where t0 is only our default, a later t_peak shows that it is wrong. A stated one we believe.
+        slack = TIME_SLACK if self.conventions.cosmology == DEFAULT_COSMOLOGY else 1.5
+        table.require(t_peak <= slack * t0, "t_peak", t_peak, cause)
+        if np.any(t_peak > TIME_SLACK * t0):
+            message = (
+                f"{self.name}: some t_peak are past t0 = {t0:.4g} Gyr; were the halos fitted with that t0?"
+            )
+            warnings.warn(message, DiffstarPopWarning, stacklevel=1)
         return t_peak
 
 

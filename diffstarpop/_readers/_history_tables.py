@@ -2,27 +2,25 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import DiffstarPopWarning, InputError
 from .._halos import first_repeat
-from ._limits import check_times, rows_per_piece
 from ._masses import check_history
-from ._names import TIME, first_of, listing
 from ._numbering import Numbering
 from ._options import ReadOptions
 from ._raw import HISTORY_FIELDS, Floats, Histories
 from ._reader import Identity, Reader, pass_through
-from ._table import Table, join_tables
-from ._table_file import Span, TableFile
+from ._tables._hdf5 import HDF5File
+from ._tables._limits import check_times, rows_per_piece
+from ._tables._names import TIME, first_of, listing
+from ._tables._table import Table, join_tables
+from ._tables._table_file import Span, TableFile
 from ._times import Clock, time_column
 from ._units import MSUN
-
-if TYPE_CHECKING:
-    from ._binary import HDF5File
 
 
 class _HistoryReader(Reader):
@@ -142,13 +140,17 @@ class LongHistories(_HistoryReader):
 class WideHistories(_HistoryReader):
     """HDF5 with `halo_id`, one axis of times, and histories of shape (halos, times)."""
 
-    def __init__(self, file: "HDF5File", options: ReadOptions) -> None:
+    def __init__(self, file: HDF5File, options: ReadOptions) -> None:
         column = first_of(("t", *TIME), file.labels)
         if column is None:
             raise InputError(f"{file.name}: no dataset 't' (Gyr) or 'redshift' for the histories in mhalo")
         present = [name for name in HISTORY_FIELDS if name in file.labels]
-        file.set_aside(["t", *TIME, *present])
+        shapes = {name: file.shapes[label] for name, label in file.labels.items()}
+        self._upid_by_time = shapes.get("upid") == shapes["mhalo"]
+        axes = [name for name in ("t", *TIME) if shapes.get(name) == shapes[column]]
+        file.set_aside([*axes, *present, *["upid"] * self._upid_by_time])
         super().__init__(file, options)
+        self.names += ("upid",) * self._upid_by_time
         self.file, self.format, self.identity = file, "histories, as arrays (HDF5)", Identity(self)
         self._check_shapes(column, present)
         for name in (column, *present):
@@ -171,7 +173,11 @@ class WideHistories(_HistoryReader):
         fields = {
             name: self._floats(name, rows)[:, self._order] * factor for name, factor in self.factors.items()
         }
-        return self._histories(self.file.read(piece), self.identity, set(), fields)
+        table = self.file.read(piece)
+        if self._upid_by_time:
+            last = self._order[-1 - (fields["mhalo"][:, ::-1] > 0).argmax(axis=1)]
+            table.cells["upid"] = self.file.array("upid", rows)[np.arange(len(table)), last]
+        return self._histories(table, self.identity, set(), fields)
 
     def _check_shapes(self, column: str, present: list[str]) -> None:
         file = self.file

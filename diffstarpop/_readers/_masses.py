@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import InputError
 from ._raw import Floats
-from ._table import Table
+from ._tables._table import Table
 
 LOG_MASS_RANGE = (5.0, 17.0)
 """log10 of the peak masses in Msun that a halo can have."""

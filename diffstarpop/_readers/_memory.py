@@ -6,13 +6,13 @@ import numpy as np
 
 from .._cosmology import resolve_cosmology
 from .._errors import InputError
-from ._binary import MemoryFile
 from ._formats import table_reader
 from ._options import ReadOptions
 from ._peak_table import HALOTOOLS, PeakTable
 from ._source import Source
-from ._table import Table
-from ._table_file import Span
+from ._tables._arrays import MemoryFile
+from ._tables._table import Table
+from ._tables._table_file import Span
 
 
 def table_from_columns(columns: Any, name: str = "the table") -> Table:

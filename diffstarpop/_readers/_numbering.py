@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ._table_file import Span
+from ._tables._table_file import Span
 
 _STRIDE = 64
 """Halos are tracked in runs of this many, which keeps the record of each span small."""

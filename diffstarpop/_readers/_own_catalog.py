@@ -12,12 +12,12 @@ from .._catalog import Catalog, _read_rows, open_catalog, peek_catalog
 from .._cosmology import Cosmology, resolve_cosmology
 from .._errors import InputError
 from .._halos import Halos
-from ._binary import MemoryFile, plain_array
 from ._conventions import Conventions
-from ._limits import check_times, rows_per_piece
 from ._options import ReadOptions
 from ._raw import Floats, Histories
 from ._reader import Reader
+from ._tables._arrays import MemoryFile, plain_array
+from ._tables._limits import check_times, rows_per_piece
 from ._units import MSUN
 
 _DERIVED = (*HaloParams._fields, "upid", "p50")

@@ -13,21 +13,27 @@ from diffstar_core._params import TIME_SLACK
 from .._errors import DiffstarPopWarning, InputError
 from . import _column_units
 from ._masses import log_peak_masses
-from ._names import LOG_PEAK_MASS, PEAK_MASS, first_of
 from ._options import ReadOptions
 from ._raw import Floats, Peaks
 from ._reader import Identity, Reader, pass_through
-from ._table import Table
-from ._table_file import Span, TableFile
+from ._tables._names import LOG_PEAK_MASS, PEAK_MASS, first_of
+from ._tables._table import Table
+from ._tables._table_file import Span, TableFile
 from ._times import Clock, time_column
 from ._units import MSUN, MSUN_PER_H, MassUnit
 
 CURRENT_MASS = ("mvir", "halo_mvir")
 
-_HALF_TIME = {"halfmass_scale": "scale", "halo_halfmass_scale": "scale", "halo_half_mass_scale": "scale"}
-_HALF_TIME |= {"half_mass_scale": "scale", "t_half": "t_gyr", "t50": "t_gyr", "halo_zhalf": "redshift"}
-_PEAK_TIME = {"mpeak_scale": "scale", "halo_mpeak_scale": "scale", "halo_scale_factor_mpeak": "scale"}
-_PEAK_TIME |= {"t_peak": "t_gyr"}
+_HALF_TIME = {
+    **dict.fromkeys(("halfmass_scale", "half_mass_scale"), "scale"),
+    **dict.fromkeys(("halo_halfmass_scale", "halo_half_mass_scale", "halo_halfmass_scale_factor"), "scale"),
+    **dict.fromkeys(("t_half", "t50"), "t_gyr"),
+    "halo_zhalf": "redshift",
+}
+_PEAK_TIME = {
+    **dict.fromkeys(("mpeak_scale", "halo_mpeak_scale", "halo_scale_factor_mpeak"), "scale"),
+    "t_peak": "t_gyr",
+}
 
 ASSEMBLY_COLUMNS = (*_HALF_TIME, *_PEAK_TIME)
 """The columns beside the mass and the host that a drawn assembly history depends on."""

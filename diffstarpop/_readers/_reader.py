@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from .._errors import InputError
 from .._halos import first_repeat
 from ._conventions import Conventions
-from ._names import HOST, ID, PARAMETERS, first_of, listing
 from ._options import ReadOptions
 from ._raw import Floats, RawHalos
-from ._table import Table
-from ._table_file import TableFile
+from ._tables._names import HOST, ID, PARAMETERS, first_of, listing
+from ._tables._table import Table
+from ._tables._table_file import TableFile
 
 UNKNOWN_UNIT = "as in the input"
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
-from ._names import SCALE, SNAPSHOT, first_of
-from ._open import read_table
+from ._tables._names import SCALE, SNAPSHOT, first_of
+from ._tables._open import read_table
 
 # The output redshifts of IllustrisTNG (Nelson et al. 2019), the same in every box.
 _TNG = (

@@ -11,11 +11,11 @@ import numpy as np
 
 from .._errors import DiffstarPopWarning, InputError
 from ._formats import open_reader
-from ._limits import check_times
-from ._names import listing
 from ._options import ReadOptions
 from ._raw import Floats, Histories, RawHalos
 from ._reader import Reader
+from ._tables._limits import check_times
+from ._tables._names import listing
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -56,7 +56,7 @@ class Source:
         ]
         self.rows = sum(piece.rows for piece in self.pieces)
         if not self.rows:
-            raise InputError(f"{self.name}: there are no halos in this {self.format}, only a header")
+            raise InputError(f"{self.name}: there are no halos in it, only a header ({self.format})")
         for index in sorted(set(range(len(readers))) - {piece.file for piece in self.pieces}):
             warnings.warn(
                 f"{readers[index].name}: there are no halos in it", DiffstarPopWarning, stacklevel=1

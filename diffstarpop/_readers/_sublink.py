@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import DiffstarPopWarning, InputError
-from . import _limits
-from ._binary import HDF5File
 from ._column_units import sublink_units
 from ._masses import check_history
 from ._options import ReadOptions
 from ._raw import Floats, Histories
 from ._reader import Reader, pass_through
-from ._table import Table, join_tables
-from ._table_file import Span
+from ._tables import _limits
+from ._tables._hdf5 import HDF5File
+from ._tables._table import Table, join_tables
+from ._tables._table_file import Span
 from ._times import Clock
 from ._units import MassUnit
 

@@ -8,8 +8,8 @@ from diffstar_core._params import TIME_SLACK
 
 from .._errors import InputError
 from ._conventions import Conventions
-from ._names import SCALE, SNAPSHOT, TIME, first_of
 from ._raw import Floats
+from ._tables._names import SCALE, SNAPSHOT, TIME, first_of
 
 
 class Clock:
@@ -27,14 +27,10 @@ class Clock:
         self._factor = 1.0
         if self.kind in ("redshift", *SCALE, *SNAPSHOT):
             what = (
-                "a snapshot number"
-                if self._snapshots
-                else "a scale factor"
-                if self.kind in SCALE
-                else "a redshift"
+                "snapshot number" if self._snapshots else "scale factor" if self.kind in SCALE else "redshift"
             )
             conventions.notes.append(
-                f"{column} is {what}: turned into Gyr by the cosmology ({self.cosmology.source})"
+                f"{column}: from {what} to Gyr by the cosmology ({self.cosmology.source})"
             )
         else:
             self._factor = conventions.time_factor(column)

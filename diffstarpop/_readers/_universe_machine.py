@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
-from ._cells import to_float
 from ._column_units import universe_machine_units
-from ._limits import check_times
 from ._masses import check_history
 from ._options import ReadOptions
 from ._raw import Floats, Histories
 from ._reader import Identity, Reader, pass_through
-from ._table import Table
-from ._table_file import Span
-from ._text import TextFile
+from ._tables._cells import to_float
+from ._tables._limits import check_times
+from ._tables._table import Table
+from ._tables._table_file import Span
+from ._tables._text import TextFile
 from ._times import Clock
 from ._units import MSUN
 

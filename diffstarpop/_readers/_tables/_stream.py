@@ -8,17 +8,16 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import import_module
-from lzma import LZMAError
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError
+from ..._errors import InputError
 from . import _limits
 from ._table_file import Span
 
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\xfd7zXZ\x00": "lzma"}
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2"}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -119,7 +118,7 @@ class Stream:
                         if start < len(chunk):
                             yield chunk[start:]
                         start = max(start - len(chunk), 0)
-        except (EOFError, zlib.error, LZMAError, UnicodeError, OSError) as error:
+        except (EOFError, zlib.error, UnicodeError, OSError) as error:
             if getattr(error, "errno", None):
                 raise
             kind = self.wide_encoding if isinstance(error, UnicodeError) else self.compression
@@ -145,7 +144,14 @@ def decode(data: bytes) -> tuple[str, bool]:
     try:
         return data.decode(), True
     except UnicodeDecodeError:
-        return data.decode("cp1252", "replace"), False
+        return "\n".join(map(_decode_line, data.split(b"\n"))), False
+
+
+def _decode_line(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", "replace")
 
 
 def _stamp(path: Path) -> tuple[int, int]:

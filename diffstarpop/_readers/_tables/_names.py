@@ -60,9 +60,14 @@ def split_label(label: str) -> tuple[str, str | None]:
     label, unit = _INDEX.sub("", unicodedata.normalize("NFKC", label[:500]).strip()), None
     if match := _BRACKETS.fullmatch(label):
         inside = match["square"] or match["round"] or ""
-        if _LOOKS_LIKE_UNIT.search(inside) or " [" in label:
+        if looks_like_unit(inside) or " [" in label:
             label, unit = match["name"], inside.strip()
-    return re.sub(r"\W+", "_", label.lower()).strip("_"), unit
+    return re.sub(r"_*\W[\W_]*", "_", label.lower()).strip("_"), unit
+
+
+def looks_like_unit(text: str) -> bool:
+    """Whether text in a header is a unit of mass, time, length or speed."""
+    return _LOOKS_LIKE_UNIT.search(text) is not None
 
 
 def is_known(name: str) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import DiffstarPopWarning, InputError
+from ..._errors import DiffstarPopWarning, InputError
 from ._cells import INTEGER, NUMBER
 from ._layout import find_layout, is_row, split_line
 from ._limits import MAX_HEADER_LINES, check_columns
@@ -27,23 +27,19 @@ class TextFile(TableFile):
     def __init__(self, stream: Stream, *, keep_text: bool = False) -> None:
         self.stream, self.name, self.keep_text = stream, stream.name, keep_text
         _, head = next(stream.blocks(most_lines=MAX_HEADER_LINES + 1000), (None, b""))
-        if b"\0" in head[:4096]:
+        if head[:4096].count(0) > 1:
             raise InputError(f"{self.name}: a binary file of an unknown kind; tables are text, HDF5 or FITS")
         lines = decode(head)[0].removesuffix("\n").split("\n")
         self.layout = layout = find_layout(lines, self.name)
         check_columns(len(layout.labels), self.name)
         self.start = int(np.append(0, line_ends(head, final=True))[layout.first_row])
         self.container, self.comments, self.meta = "text", layout.comments, {}
-        self.header = Header.from_labels(layout.labels)
+        self.header = Header.from_labels(layout.labels, layout.units)
         if lines[0].startswith("# %ECSV"):
             self._read_ecsv_header(lines[1 : layout.first_row])
 
-    def blocks(self) -> Iterator[tuple[Span, bytes]]:
-        """Each span with its bytes."""
-        return self.stream.blocks(self.start, self.layout.first_row + 1)
-
     def spans(self) -> Iterator[Span]:
-        return (span for span, _ in self.blocks())
+        return (span for span, _ in self.stream.blocks(self.start, self.layout.first_row + 1))
 
     def read(self, span: Span, only: Collection[str] | None = None) -> Table:
         return self.parse(*self.rows(span), only)

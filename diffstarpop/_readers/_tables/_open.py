@@ -3,7 +3,9 @@
 import os
 from pathlib import Path
 
-from .._errors import InputError
+from ..._errors import InputError
+from ._fits import FITSFile
+from ._hdf5 import HDF5File
 from ._stream import Stream
 from ._table import Table, join_tables
 from ._table_file import TableFile
@@ -13,6 +15,7 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 _UNSUPPORTED = {
     b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
+    b"\xfd7zXZ": "packed with xz; unpack it, or use gzip",
     b"PAR1": "a Parquet file; save it as CSV, HDF5 or FITS",
     b"\x93NUMPY": "a numpy file; save it as CSV, HDF5 or FITS",
 }
@@ -36,9 +39,6 @@ def open_table(path: str | os.PathLike[str], *, keep_text: bool = False) -> Tabl
         return TextFile(stream, keep_text=keep_text)
     if hdf5 and stream.compression:
         raise InputError(f"{path}: a compressed HDF5 file cannot be read in place; unpack it first")
-
-    from ._binary import FITSFile, HDF5File
-
     return HDF5File(path) if hdf5 else FITSFile(path)
 
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from .._errors import InputError
+from ..._errors import InputError
 from ._cells import NUMBER, could_be_grouped
 from ._limits import MAX_COLUMNS, MAX_HEADER_LINES, check_columns
-from ._names import is_known, split_label
+from ._names import is_known, looks_like_unit, split_label
 
 SEPARATORS = ("\t", ";", "|", ",", None)
 """In order of preference. None is any run of spaces and tabs."""
@@ -29,6 +29,7 @@ class Layout:
 
     Attributes:
         labels: The header's cells, as written.
+        units: The cells of a row of units below it, if there is one.
         is_commented: Whether the header stands behind a "#".
         first_row: How many lines come before the first row.
         comments: Those lines but the header, without their "#".
@@ -38,6 +39,7 @@ class Layout:
     """
 
     labels: list[str]
+    units: list[str]
     is_commented: bool
     first_row: int
     comments: list[str]
@@ -49,7 +51,7 @@ class Layout:
 def is_row(line: str) -> bool:
     """Whether a line is neither a comment nor empty."""
     line = line.lstrip(_NO_CONTENT)
-    return bool(line) and (line[0] != "#" or line.startswith(_SPREADSHEET_ERRORS))
+    return bool(line) and (not line.startswith(("#", "```")) or line.startswith(_SPREADSHEET_ERRORS))
 
 
 def split_line(line: str, separator: str | None) -> list[str]:
@@ -74,17 +76,20 @@ def find_layout(lines: Sequence[str], name: str) -> Layout:
         raise InputError(f"{name}: {cause if any(map(str.strip, lines)) else 'the file is empty'}")
     _, index, labels, separator = best
     below = [row for row in rows if row > index]
+    units = _units_row(lines[below[0]], separator, len(labels)) if below else []
+    header_lines = [index, below.pop(0)] if units else [index]
     first_row = below[0] if below else len(lines)
     sample = [
         split_line(lines[row], separator)[:MAX_COLUMNS] for row in below[: _sample_size(lines, first_row)]
     ]
     comments = [line.strip().strip(_NO_CONTENT).lstrip("# ") for line in lines[:first_row]]
-    comments = [line for at, line in enumerate(comments) if line and at != index]
+    comments = [line for at, line in enumerate(comments) if line and at not in header_lines]
     blank = [
         at for at, label in enumerate(labels) if not label and not any(any(x[at : at + 1]) for x in sample)
     ]
     return Layout(
         labels,
+        units,
         index not in rows,
         first_row,
         comments,
@@ -92,6 +97,12 @@ def find_layout(lines: Sequence[str], name: str) -> Layout:
         _has_decimal_comma(sample, separator),
         frozenset(blank),
     )
+
+
+def _units_row(line: str, separator: str | None, width: int) -> list[str]:
+    cells = [cell.strip("[]") for cell in split_line(line, separator)]
+    is_units = len(cells) == width and all(cell in ("", "-") or looks_like_unit(cell) for cell in cells)
+    return cells if is_units else []
 
 
 def _sample_size(lines: Sequence[str], first_row: int) -> int:
@@ -121,7 +132,7 @@ def _candidates(
             # numpy.savetxt joins the rows with its own separator, whatever the header has.
             choices = (separator,) if plain and not known else (separator, *SEPARATORS)
             fitting = [x for x in choices if next_row is not None and _fits(lines[next_row], x, len(labels))]
-            merit = (bool(known and fitting), plain and known > 1, known, bool(fitting), plain)
+            merit = (bool(known and fitting and labels[1:]), plain and known > 1, known, bool(fitting), plain)
             if known or fitting:
                 yield (*merit, index if fitting else -index, -rank), index, labels, (*fitting, separator)[0]
             seen_header |= known > 1 and bool(fitting)

@@ -1,6 +1,6 @@
 """Limits on what a file may hold, far above real use, and the size of the pieces we read it in."""
 
-from .._errors import InputError
+from ..._errors import InputError
 
 MAX_LINE_BYTES = 2**22
 MAX_HEADER_LINES = 10_000

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError
-from .._halos import join_columns
+from ..._errors import InputError
+from ..._halos import join_columns
 from ._cells import EXACT_IN_FLOAT, INTEGER, is_missing, lost_digits, to_float, to_integer
 from ._names import Header, listing
 

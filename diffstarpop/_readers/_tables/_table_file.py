@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
-from .._cosmology import Cosmology
+from ..._cosmology import Cosmology
 from ._names import Header
 from ._table import Table
 
