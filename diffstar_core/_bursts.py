@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ._evolve import DEFAULT_FIELDS, History, evolve
@@ -98,14 +99,16 @@ def _add_bursts(
     position = t / step - index
     now = _Cells(*(jnp.take_along_axis(field, index, axis=1) for field in cells))
     formed = cells.mass * cells.mean_factor(1.0)
-    earlier = jnp.take_along_axis(jnp.cumsum(jnp.pad(formed, ((0, 0), (1, 0))), axis=1), index, axis=1)
+    # XLA sums in a tree, whose rounding could make the mass fall from one cell to the next.
+    totals = lax.cummax(jnp.cumsum(jnp.pad(formed, ((0, 0), (1, 0))), axis=1), axis=1)
+    earlier, later = (jnp.take_along_axis(totals, index + k, axis=1) for k in (0, 1))
     latest = jnp.clip(smooth.mstar - now.before, 0, now.mass) * now.mean_factor(position)
     cells_ago = index[..., None] - 1 - np.arange(CELLS, dtype=np.int32)
     kept = jnp.where(cells_ago >= 0, _kept((jnp.maximum(cells_ago, 0) + position[..., None]) * step, step), 0)
     left = jnp.einsum("...c,...tc->...t", formed, kept, precision="highest")
     return {
         "sfr": smooth.sfr * (now.first + now.change * position),
-        "mstar": earlier + latest,
+        "mstar": jnp.where(earlier + latest > later, later, earlier + latest),
         "mstar_surviving": left + latest * _kept(jnp.zeros(()), position * step),
     }
 

@@ -13,9 +13,7 @@ from .._errors import DiffstarPopWarning, InputError
 from .._files import PathLike
 from .._halo_population import MassFunction
 from .._model import Model
-from .._readers import Table, read_table
-from .._readers._binary import MemoryFile
-from .._readers._open import join_tables
+from .._readers import read_table, table_from_columns
 from .._request import Request
 from ._library import TRAITS
 from ._observations import read_observations
@@ -66,7 +64,8 @@ def infer(
     request = Request.checked(
         universe, model=model, draw=None, seed=seed, t=None, redshifts=None, fields=None, bursts=False
     )
-    observed = read_observations(_as_table(galaxies))
+    table = read_table(galaxies) if isinstance(galaxies, str | os.PathLike) else table_from_columns(galaxies)
+    observed = read_observations(table)
     reservoir = sample(observed, request, MassFunction(universe, min_mass), int(draws))
 
     traits = dict(zip(TRAITS, np.moveaxis(reservoir.traits, -1, 0), strict=True))
@@ -96,20 +95,6 @@ def infer(
     )
     _warn(posterior, request)
     return posterior
-
-
-def _as_table(galaxies: Any) -> Table:
-    if isinstance(galaxies, str | os.PathLike):
-        return read_table(galaxies)
-    if not (hasattr(galaxies, "keys") or getattr(getattr(galaxies, "dtype", None), "names", None)):
-        raise InputError(
-            f"infer takes a path, a table or a mapping of columns, not a {type(galaxies).__name__}"
-        )
-    file = MemoryFile(galaxies, "the table")
-    parts = [file.read(span) for span in file.spans()]
-    if not sum(map(len, parts)):
-        raise InputError("the table has no rows")
-    return join_tables(parts)
 
 
 def _warn(posterior: Posterior, request: Request) -> None:

@@ -1,0 +1,96 @@
+"""DiffstarPop as a component of halotools' `SubhaloModelFactory`."""
+
+import secrets
+from importlib.util import find_spec
+from types import SimpleNamespace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from diffstar_core import BurstParams
+from diffstar_core._flags import PASSIVE_LOG_SSFR
+
+from ._errors import InputError
+from ._files import PathLike
+from ._halo_input import as_halos
+from ._model import Model, load_model
+from ._populate import populate
+from ._readers._peak_table import _HALF_TIME, _PEAK_TIME, CURRENT_MASS
+from ._readers._tables._names import HOST, ID, PEAK_MASS
+
+if find_spec("halotools") is None:
+    raise ModuleNotFoundError(
+        'diffstarpop.halotools needs halotools: pip install ".[halotools]" in the clone', name="halotools"
+    )
+
+__all__ = ["GalaxyComponent"]
+
+_COLUMNS = {
+    "stellar_mass": ("f4", "surviving stellar mass in halotools' h = 1 units, Msun/h^2"),
+    "mstar_surviving": ("f4", "surviving stellar mass, Msun with no h"),
+    "mstar": ("f4", "stellar mass formed, Msun with no h"),
+    "sfr": ("f4", "star formation rate, Msun/yr with no h"),
+    "passive": ("?", "whether sfr / mstar is below 1e-11 /yr"),
+    "p50": ("f4", "percentile of the halo's formation time"),
+}
+
+
+class GalaxyComponent:
+    """Gives each halo and subhalo of a halotools mock a galaxy, at the catalog's redshift.
+
+    Use it as `SubhaloModelFactory(stellar_mass=GalaxyComponent(halocat))`. The galaxy table gains
+    `mstar` (formed), `mstar_surviving` and `sfr`, in Msun and Msun/yr with no h; `stellar_mass`, which
+    is `mstar_surviving` * h^2, as halotools' own models count it; `passive`; and `p50`.
+
+    Args:
+        halocat: The catalog to be populated, or another of the same snapshot. halotools shows a
+            component only the table, so the redshift, the cosmology and the column names are read here.
+        model: "um", "tng", the path of a model file, or a `Model`.
+        bursts: True adds the model's short-term fluctuations, and a `BurstParams` your own.
+        draw: Use this draw from the model's posterior, in place of its best fit.
+        simulation: For a catalog that has no cosmology: "tng", "smdpl" or "bolshoi-planck".
+        cosmology: Or a flat cosmology, such as "Om=0.307,h=0.678".
+    """
+
+    # halotools finds these by name.
+    _mock_generation_calling_sequence: ClassVar = ["assign_galaxies"]
+    _galprop_dtypes_to_allocate = np.dtype([(name, dtype) for name, (dtype, _) in _COLUMNS.items()])
+    publications: ClassVar = ["Alarcon et al. 2023, MNRAS 518, 562"]
+
+    def __init__(
+        self,
+        halocat: Any,
+        model: PathLike | Model = "um",
+        *,
+        bursts: bool | BurstParams = False,
+        draw: int | None = None,
+        simulation: str | None = None,
+        cosmology: Any = None,
+    ) -> None:
+        if not (hasattr(halocat, "halo_table") and hasattr(halocat, "redshift")):
+            raise InputError(f"the first argument must be a halotools halo catalog, not {halocat!r}")
+        self.redshift = float(halocat.redshift)
+        wanted = {*ID, *HOST, *PEAK_MASS, *CURRENT_MASS, *_HALF_TIME, *_PEAK_TIME}
+        self.list_of_haloprops_needed = [
+            name for name in halocat.halo_table.colnames if name.lower() in wanted
+        ]
+        self._cosmology = getattr(halocat, "cosmology", None)
+        self._options = {"simulation": simulation, "cosmology": cosmology}
+        self._settings: dict[str, Any] = {"model": load_model(model), "bursts": bursts, "draw": draw}
+
+    def assign_galaxies(self, table: Any, seed: int | None = None, **_: Any) -> None:
+        """Fill the galaxy columns of an astropy table of halos. With no seed, each call draws anew."""
+        seed = secrets.randbits(63) if seed is None else seed
+        snapshot = SimpleNamespace(
+            halo_table=table[self.list_of_haloprops_needed], redshift=self.redshift, cosmology=self._cosmology
+        )
+        halos = as_halos(snapshot, seed=seed, **self._options)
+        fields = ("sfr", "mstar", "mstar_surviving")
+        catalog = populate(halos, redshifts=[self.redshift], seed=seed, fields=fields, **self._settings)
+        found = {name: catalog.histories[name][:, 0] for name in fields}
+        found["stellar_mass"] = found["mstar_surviving"] * halos.cosmology.hubble**2
+        found["passive"] = found["sfr"] < 10**PASSIVE_LOG_SSFR * found["mstar"]
+        found["p50"] = catalog.halo["p50"]
+        for name, (dtype, description) in _COLUMNS.items():
+            table[name] = found[name].astype(dtype)
+            table[name].description = description
