@@ -20,9 +20,6 @@ from ._request import Request
 
 PIECE_HALOS = 2**16
 
-PIECE_VALUES = 2**23
-"""Fewer halos make a piece where there are many times, so that one history stays below this."""
-
 MAX_HALOS = 10**11
 
 
@@ -94,7 +91,7 @@ class MockJob:
     @property
     def pieces(self) -> range:
         """The first row of each."""
-        return range(0, self.length, min(PIECE_HALOS, PIECE_VALUES // len(self.request.t)))
+        return range(0, self.length, min(PIECE_HALOS, self.request.max_rows))
 
     @property
     def fingerprint(self) -> dict[str, object]:

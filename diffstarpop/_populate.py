@@ -14,6 +14,7 @@ from ._files import PathLike
 from ._halo_input import as_halos, to_halos
 from ._model import Model
 from ._readers import Source
+from ._readers._source import Piece
 from ._request import Request
 
 
@@ -77,13 +78,17 @@ class PopulateJob:
     inputs: dict[str, object]
 
     @property
-    def pieces(self) -> Sequence[Any]:
-        return self.source.pieces
+    def pieces(self) -> list[tuple[Piece, slice]]:
+        """Each is a piece of the source, and the rows of it to take."""
+        step = self.request.max_rows
+        starts = ((piece, start) for piece in self.source.pieces for start in range(0, piece.rows, step))
+        return [(piece, slice(start, start + step)) for piece, start in starts]
 
     @property
     def fingerprint(self) -> dict[str, object]:
         return self.inputs | self.request.fingerprint
 
-    def compute(self, piece: Any) -> Catalog:
-        halos = to_halos(self.source.read(piece), self.source.cosmology, self.request.seed)
+    def compute(self, piece: tuple[Piece, slice]) -> Catalog:
+        stored, rows = piece
+        halos = to_halos(self.source.read(stored), self.source.cosmology, self.request.seed)[rows]
         return self.request.apply(halos, command="populate", conversions=list(self.source.conversions))

@@ -38,7 +38,7 @@ def stored_jit(function: Callable[..., Any], *, static_argnames: tuple[str, ...]
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         key = (tree, shapes, tuple(static.items()), jax.dtypes.canonicalize_dtype(float))
         if key not in programs:
-            flat = jax.jit(lambda *leaves: function(*tree.unflatten(leaves), **static))
+            flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(tree, leaves), **static))
             digest = hashlib.sha256(repr((function.__module__, key, _environment())).encode()).hexdigest()
             path = folder / f"{function.__name__.strip('_')}-{digest}.program"
             stored = _read(path) or _write(path, export.export(flat)(*leaves).serialize())
@@ -49,7 +49,8 @@ def stored_jit(function: Callable[..., Any], *, static_argnames: tuple[str, ...]
 
 
 def _cache_folder() -> Path | None:
-    folder = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir
+    settings: Any = jax.config
+    folder = settings.jax_enable_compilation_cache and settings.jax_compilation_cache_dir
     return Path(folder) if folder and "://" not in folder else None
 
 

@@ -63,7 +63,7 @@ class Progress:
         status = self._status(elapsed) + (f", {note}" if note else "")
         if self._bar is not None:
             self._bar.update(self._task, completed=self._done, status=status)
-        elif self._enabled and elapsed >= self._next_line:
+        elif self._enabled and self._total != 1 and elapsed >= self._next_line:
             self._next_line = elapsed + min(elapsed, LONGEST_SILENCE)
             print(f"{self._description}: {status}", file=sys.stderr, flush=True)
 

@@ -24,6 +24,9 @@ from ._times import resolve_times
 T0_TOLERANCE = 0.03
 """The share by which t0 may differ from the model's without a warning."""
 
+PIECE_VALUES = 2**24
+"""The most values of one history that a command holds at a time."""
+
 
 @dataclass(frozen=True, eq=False)
 class Request:
@@ -65,6 +68,11 @@ class Request:
     def f_baryon(self) -> float:
         """The input's baryon fraction where it is known, and otherwise the model's."""
         return float(self.cosmology.f_baryon or self.model.f_baryon)
+
+    @property
+    def max_rows(self) -> int:
+        """The most halos that a piece of a run may have, which is fewer where there are many times."""
+        return PIECE_VALUES // len(self.t)
 
     @property
     def fingerprint(self) -> dict[str, object]:

@@ -90,7 +90,7 @@ def _compute(job: Job, workspace: Workspace, execute: Executor, description: str
             ledger.add(index, part)
         else:
             tasks[index] = (piece, workspace.part(index))
-    done, total = len(ledger.lengths), len(job.pieces)
+    done, total = len(ledger.lengths), len(ledger.lengths) + len(tasks)
     if done:
         print(f"Resuming: {done:,} of {total:,} chunks are already done", file=sys.stderr)
     with Progress(description, total, done=done) as progress:

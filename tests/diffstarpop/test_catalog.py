@@ -1,4 +1,5 @@
 import pickle
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -67,6 +68,18 @@ def test_a_table_has_units_and_keeps_clashing_columns(catalog):
     assert catalog.to_table()["mstar"].shape == (3, 2)
     with pytest.raises(InputError, match=r"nearest is 5\.9"):
         catalog.to_table(t=6)
+
+
+def test_a_catalog_of_format_version_1_opens_whole():
+    path = Path(__file__).parents[1] / "fixtures" / "catalog_v1.h5"
+    catalog, stored = read_catalog(path), datasets(path)
+    stored["halo/name"] = np.char.decode(stored["halo/name"])
+    assert_same_arrays(catalog._rows() | catalog._axes(), stored)
+    assert catalog.halo_id.tolist() == [2**53 + 1, 2, 3]
+    assert catalog.t.tolist() == [13.8, 5.9]
+    assert catalog.mhalo[0, 0] == pytest.approx(1e12, rel=1e-5)
+    assert [catalog.attrs[name] for name in ("format_version", "model", "seed")] == [1, "um", 7]
+    assert catalog.attrs["cosmology"]["hubble"] == 0.6774
 
 
 def newer(path):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import diffstarpop
-from diffstarpop import _mock, _populate
+from diffstarpop import _mock, _populate, _request
 from diffstarpop._cli import main
 from tests.catalogs import assert_same_arrays, assert_same_files, datasets
 
@@ -51,6 +51,13 @@ def test_a_mock_in_many_pieces_is_the_one_made_in_memory(monkeypatch):
     written, in_memory = diffstarpop.read_catalog("out.h5"), diffstarpop.mock(1000, t=[13.8, 5.9])
     assert_same_arrays(written._rows(), in_memory._rows())
     assert written.attrs["counts"] == in_memory.attrs["counts"]
+
+
+def test_a_piece_too_large_for_its_times_is_split_and_nothing_changes(monkeypatch):
+    main(POPULATE)
+    monkeypatch.setattr(_request, "PIECE_VALUES", 4)
+    assert main([*POPULATE, "-o", "split.h5"]) == 0
+    assert_same_files("split.h5", "out.h5")
 
 
 def test_workers_give_the_same_file(halos):
@@ -108,7 +115,7 @@ def test_an_existing_output_needs_overwrite(tmp_path):
 def test_a_warning_is_one_line_on_standard_error(halos, capsys):
     halos.write_text(HALOS.replace("13.2", "9.0"))
     assert main(POPULATE) == 0
-    (line,) = [line for line in capsys.readouterr().err.splitlines() if not line.startswith("populate: ")]
+    (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("Warning: 1 of 3 halos lie outside the calibrated range")
 
 

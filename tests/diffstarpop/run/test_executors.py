@@ -1,5 +1,6 @@
 import json
 import os
+import socket
 import subprocess
 import sys
 import time
@@ -9,7 +10,7 @@ import psutil
 import pytest
 
 from diffstarpop import InputError
-from diffstarpop._run import RunOptions
+from diffstarpop._run import RunOptions, _executors
 from diffstarpop._run._executors import open_executor
 from tests.catalogs import assert_same_files
 from tests.toy_job import ToyJob, run_toy
@@ -51,8 +52,8 @@ def test_a_local_cluster_listens_on_the_loopback_address_only():
     with open_executor(RunOptions(workers=2)) as execute:
         assert dict(execute(pow, {7: (2, 3), 9: (3, 2)})) == {7: 8, 9: 9}
         ours = [psutil.Process(), *psutil.Process().children(recursive=True)]
-        sockets = [socket for process in ours for socket in process.net_connections()]
-    assert {socket.laddr.ip for socket in sockets if socket.status == "LISTEN"} == {"127.0.0.1"}
+        sockets = [found for process in ours for found in process.net_connections()]
+    assert {found.laddr.ip for found in sockets if found.status == "LISTEN"} == {"127.0.0.1"}
 
 
 def test_ctrl_c_with_workers_gives_one_line(tmp_path, toy_command):
@@ -62,6 +63,16 @@ def test_ctrl_c_with_workers_gives_one_line(tmp_path, toy_command):
     assert not (tmp_path / "out.h5").exists()
 
 
+def test_an_address_with_no_scheduler_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(_executors, "CONNECT_SECONDS", 1)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        with pytest.raises(InputError, match=f"cannot connect to a Dask scheduler at {address}"):
+            run_toy(ToyJob(tmp_path / "log"), tmp_path / "out.h5", scheduler=address)
+    assert not list(tmp_path.iterdir())
+
+
 def test_without_dask_the_message_says_how_to_install_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(InputError, match=r'pip install "\.\[dask\]"'):
@@ -69,7 +80,7 @@ def test_without_dask_the_message_says_how_to_install_it(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("options", [{"workers": 0}, {"workers": 2, "scheduler": "tcp://127.0.0.1:1"}])
+@pytest.mark.parametrize("options", [{"workers": 0}, {"workers": 2, "scheduler": "unused"}])
 def test_impossible_options_are_refused(options):
     with pytest.raises(InputError, match="--workers"):
         RunOptions(**options)
