@@ -38,7 +38,7 @@ class ToyJob:
             log.write(f"{piece} {os.getpid()}\n")
         if piece == FAULTY_PIECE and first_time:
             self.suffer()
-        warnings.warn("every piece says this", DiffstarPopWarning, stacklevel=1)
+        warnings.warn(f"every piece says this, here number {piece}", DiffstarPopWarning, stacklevel=1)
         n = LENGTHS[piece]
         label = np.full(n, "é" * piece, dtype=object)
         catalog = made_up_catalog(n, seed=piece, first_id=piece * self.id_step, label=label)

@@ -1,9 +1,10 @@
 """Compute a job's pieces, then join them into one catalog."""
 
+import re
 import sys
 import warnings
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
@@ -61,7 +62,7 @@ def run(
         if error.errno and (error.filename is None or str(error.filename).endswith(".tmp")):
             error.filename = str(output)
         raise
-    for message in sorted(ledger.warnings):
+    for message in _one_of_each(ledger.warnings):
         warnings.warn(message, DiffstarPopWarning, stacklevel=2)
     return _outcome(target)
 
@@ -116,6 +117,15 @@ def _join(ledger: _Ledger, workspace: Workspace, execute: Executor, source: str)
         for index, _ in execute(partial(copy_part, catalog, slots), tasks):
             progress.advance(count=ledger.lengths[index])
     return catalog
+
+
+def _one_of_each(messages: Iterable[str]) -> Iterator[str]:
+    """Warnings that differ only in their numbers would otherwise come once for every piece."""
+    alike = defaultdict(list)
+    for message in sorted(messages):
+        alike[re.sub(r"\d[\d,.]*", "", message)].append(message)
+    for first, *others in alike.values():
+        yield f"{first} (this is for one chunk of the input; others warned alike)" if others else first
 
 
 def _is_result_of(path: Path, fingerprint: Mapping[str, str]) -> bool:

@@ -24,7 +24,7 @@ def interrupted(tmp_path):
 
 
 def test_pieces_are_joined_in_order(tmp_path):
-    with pytest.warns(DiffstarPopWarning, match="every piece") as caught:
+    with pytest.warns(DiffstarPopWarning, match="every piece .* others warned alike") as caught:
         outcome = run(ToyJob(tmp_path / "log"), tmp_path / "out.h5", RunOptions(), description="toy")
     catalog = read_catalog(tmp_path / "out.h5")
     pieces = [made_up_catalog(n, seed=k) for k, n in enumerate(LENGTHS)]
