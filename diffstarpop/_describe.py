@@ -72,13 +72,15 @@ def _other_table(path: Path) -> Lines:
 
 
 def _halos(source: Source) -> Lines:
-    ids, masses, times, satellites, last = [], [], [], 0, None
+    ids, masses, times, satellites, outside, last = [], [], [], 0, 0, None
+    low, high = load_model().logm0_range
     with Progress("read", len(source.pieces)) as progress:
         for piece in source.pieces:
             if len(raw := source.read(piece)):
                 ids.append(raw.halo_id)
                 satellites += int(np.sum(raw.upid != -1))
-                masses += _extremes(_log_peak_masses(raw))
+                masses += _extremes(log_mass := _log_peak_masses(raw))
+                outside += int(np.sum((log_mass < low) | (log_mass > high)))
                 times += _extremes(raw.t if isinstance(raw, Histories) else getattr(raw, "t_obs", ()))
                 last = raw
             progress.advance(count=len(raw))
@@ -92,6 +94,9 @@ def _halos(source: Source) -> Lines:
         "halos": f"{count:,} ({count - satellites:,} centrals, {satellites:,} satellites)",
         "halo_id": f"{halo_id.min()} to {halo_id.max()}",
         "log10 peak mass": f"{min(masses):.2f} to {max(masses):.2f} (Msun, no h)" if masses else "no masses",
+        "warning": f"{outside:,} lie outside the calibrated range of um, {low:.4g} to {high:.4g}"
+        if outside
+        else "",
         "times": grid + _time_range(times, source.cosmology) if times else "",
         "histories": _histories(last),
         "assembly": {Halos: "as given", Histories: "fitted to mhalo", Peaks: "drawn"}[type(last)],

@@ -16,7 +16,7 @@ from ._raw import HISTORY_FIELDS, Floats, Histories
 from ._reader import Identity, Reader, pass_through
 from ._tables._hdf5 import HDF5File
 from ._tables._limits import check_times, rows_per_piece
-from ._tables._names import TIME, first_of, listing
+from ._tables._names import ID, TIME, first_of, listing
 from ._tables._table import Table, join_tables
 from ._tables._table_file import Span, TableFile
 from ._times import Clock, time_column
@@ -144,6 +144,8 @@ class WideHistories(_HistoryReader):
         column = first_of(("t", *TIME), file.labels)
         if column is None:
             raise InputError(f"{file.name}: no dataset 't' (Gyr) or 'redshift' for the histories in mhalo")
+        if first_of(ID, file.labels) is None:
+            raise InputError(f"{file.name}: no dataset 'halo_id' for the histories in mhalo")
         present = [name for name in HISTORY_FIELDS if name in file.labels]
         shapes = {name: file.shapes[label] for name, label in file.labels.items()}
         self._upid_by_time = shapes.get("upid") == shapes["mhalo"]

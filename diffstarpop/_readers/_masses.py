@@ -36,9 +36,8 @@ def check_history(values: Floats, field: str, column: str, where: Callable[[int]
     wrong = (values < 0) | (values > 10 ** LOG_MASS_RANGE[1])
     if wrong.any():
         place = np.unravel_index(wrong.argmax(), wrong.shape)
-        cause = (
-            "but cannot be negative: it is linear, and a gap is empty or NaN" if values[place] < 0 else _ASK
-        )
+        negative = "but cannot be negative: it is linear, and a gap is empty or NaN"
+        cause = negative if values[place] < 0 else f"which is too large; {_ASK}"
         raise InputError(f"{where(int(place[0]))}: {column} comes to {values[place]:.6g}, {cause}")
     if field != "sfr" and 0 < (most := np.nanmax(values, initial=0)) < (1e5 if field == "mhalo" else 1e2):
         row = int(np.unravel_index(np.nanargmax(values), values.shape)[0])

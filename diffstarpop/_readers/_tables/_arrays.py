@@ -29,6 +29,9 @@ class ArrayFile(TableFile):
     def _arrays(self) -> AbstractContextManager[Any]:
         """Something that gives each array by its label, for as long as the file is open."""
 
+    def _rows(self, arrays: Any, label: str, rows: slice) -> NDArray[Any]:
+        return arrays[label][rows]
+
     def _set_columns(self, shapes: Mapping[str, tuple[int, ...]], units: Mapping[str, str | None]) -> None:
         """Keep the arrays that have a value or a short vector for each row."""
         check_columns(len(shapes), self.name)
@@ -73,7 +76,7 @@ class ArrayFile(TableFile):
         with self._arrays() as arrays:
             for name, (label, index) in self._sources.items():
                 if only is None or name in only:
-                    values = arrays[label][span.start : span.stop]
+                    values = self._rows(arrays, label, slice(span.start, span.stop))
                     cells[name] = plain_array(values if index is None else values[:, index])
         return Table(self.name, self.header, cells, np.arange(span.start, span.stop) + 1)
 

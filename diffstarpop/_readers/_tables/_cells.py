@@ -5,7 +5,7 @@ import re
 from decimal import Decimal
 
 NUMBER = re.compile(
-    r"[-+\u2212]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][-+\u2212]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE
+    r"[-+\u2212]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][-+\u2212]?\d{1,4})?|[-+]?(nan|inf|infinity)", re.IGNORECASE
 )
 INTEGER = re.compile(r"[-+]?(0|[1-9]\d*)")
 """With no leading zero: "007" is a label."""

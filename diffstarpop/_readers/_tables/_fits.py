@@ -40,7 +40,11 @@ class FITSFile(ArrayFile):
     @contextmanager
     def _arrays(self) -> Iterator[Any]:
         with self._open() as (_, table):
-            yield {column.name: _FITSColumn(table.data, column.name) for column in table.columns}
+            yield table.data
+
+    def _rows(self, arrays: Any, label: str, rows: slice) -> NDArray[Any]:
+        # Rows first, since astropy converts a scaled or text column as a whole.
+        return np.array(arrays[rows][label])
 
     @contextmanager
     def _open(self) -> Iterator[tuple[Any, Any]]:
@@ -60,13 +64,3 @@ class FITSFile(ArrayFile):
             raise
         except (OSError, EOFError, TypeError, ValueError, Warning) as error:
             raise InputError(f"{self.name}: the FITS file is truncated or damaged ({error})") from None
-
-
-class _FITSColumn:
-    """Takes the rows before the column, since astropy converts a scaled or text column as a whole."""
-
-    def __init__(self, records: Any, label: str) -> None:
-        self.records, self.label = records, label
-
-    def __getitem__(self, rows: slice) -> NDArray[Any]:
-        return np.array(self.records[rows][self.label])

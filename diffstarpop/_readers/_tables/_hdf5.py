@@ -31,14 +31,22 @@ class HDF5File(ArrayFile):
                 shapes = {label: x.shape for label, x in datasets.items()}
                 units = {label: unit_of(x) for label, x in datasets.items()}
                 self.meta |= {label: x[()] for label, x in datasets.items() if x.shape == ()}
+        # astropy keeps a column's mask in a column of its own.
+        self._masked = [label for label in shapes if f"{label}.mask" in shapes]
+        for label in self._masked:
+            del shapes[f"{label}.mask"]
         self.labels = {split_label(label)[0]: label for label in shapes}
         self.shapes, self.stated_units = shapes, units
         self._set_columns(shapes, units)
 
+    def _rows(self, arrays: Any, label: str, rows: slice) -> NDArray[Any]:
+        values = arrays[label][rows]
+        return np.ma.array(values, mask=arrays[f"{label}.mask"][rows]) if label in self._masked else values
+
     def array(self, name: str, rows: slice = slice(None)) -> NDArray[Any]:
         """Rows of a dataset of any shape, by its normalized name."""
         with self._arrays() as arrays:
-            return plain_array(arrays[self.labels[name]][rows])
+            return plain_array(self._rows(arrays, self.labels[name], rows))
 
     def set_aside(self, names: Collection[str]) -> None:
         """Make these datasets no columns, whatever their shape."""
@@ -50,7 +58,7 @@ class HDF5File(ArrayFile):
         with open_hdf5(self.path, self.name) as file:
             node = file[self.location]
             yield (
-                {label: node.fields(label) for label in self.shapes}
+                {label: node.fields(label) for label in node.dtype.names}
                 if isinstance(node, h5py.Dataset)
                 else node
             )

@@ -79,7 +79,8 @@ class Stream:
             while ends.size and (
                 not chunk or ends.size >= most_lines or ends[-1] - used >= _limits.PIECE_BYTES
             ):
-                count = _outside_quotes(buffer, used, ends[:most_lines])
+                is_last = not chunk and ends.size <= most_lines
+                count = ends.size if is_last else _outside_quotes(buffer, used, ends[:most_lines])
                 block, used, ends = buffer[used : ends[count - 1]], int(ends[count - 1]), ends[count:]
                 yield Span(start, start + len(block), count, line), block
                 start, line = start + len(block), line + count

@@ -100,10 +100,12 @@ class TextFile(TableFile):
         if any(len(row) != width for row in sample):
             return None
         types = {index: _type_of([row[index] for row in sample]) for index in wanted}
-        if "O" in types.values() and any('"' in line for line in lines):
+        text = "\0".join(lines)
+        # numpy would keep the quotes of a cell that is padded with spaces.
+        if "\n" in text or (separator and f"{separator} " in text and '"' in text):
             return None
         if self.layout.decimal_comma:
-            if "O" in types.values() or any("." in line for line in lines):
+            if "O" in types.values() or "." in text:
                 return None
             lines = [line.replace(",", ".") for line in lines]
         # A column can look whole in the sample and not be. Long numbers must not pass through floats.
@@ -112,10 +114,12 @@ class TextFile(TableFile):
         for attempt in (types, types | loose) if loose else (types,):
             dtype = [(str(index), attempt.get(index, "U1")) for index in range(width)]
             try:
-                found = np.loadtxt(lines, dtype, delimiter=separator, comments=None, ndmin=1)
+                found = np.loadtxt(lines, dtype, delimiter=separator, comments=None, quotechar='"', ndmin=1)
             except ValueError:
                 continue
-            return [_tidy(found[str(i)], whole=types[i] == "i8") for i in wanted]
+            # A stray quote swallows the rows after it.
+            if len(found) == len(lines):
+                return [_tidy(found[str(i)], whole=types[i] == "i8") for i in wanted]
         return None
 
     def _check_last_cell(self, lines: list[str], place: int) -> None:
