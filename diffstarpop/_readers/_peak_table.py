@@ -30,13 +30,18 @@ _HALF_TIME = {
     **dict.fromkeys(("t_half", "t50"), "t_gyr"),
     "halo_zhalf": "redshift",
 }
+_HEADER_TIME = {
+    "t_gyr": "t_gyr",
+    "redshift": "redshift",
+    "a": "scale",
+    "scale": "scale",
+    "scale_factor": "scale",
+    "z": "redshift",
+}
 _PEAK_TIME = {
     **dict.fromkeys(("mpeak_scale", "halo_mpeak_scale", "halo_scale_factor_mpeak"), "scale"),
     "t_peak": "t_gyr",
 }
-
-ASSEMBLY_COLUMNS = (*_HALF_TIME, *_PEAK_TIME)
-"""The columns beside the mass and the host that a drawn assembly history depends on."""
 
 _SAME_TIME = 0.002
 """An hlist prints Mpeak_Scale with four digits, so this close to the snapshot it is the snapshot."""
@@ -123,7 +128,7 @@ class PeakTable(Reader):
     def _choose_time(self, flavour: Flavour) -> None:
         conventions = self.conventions
         self._t_obs, self._time = conventions.cosmology.t0, None
-        in_header = first_of(("redshift", "a", "scale", "scale_factor", "z"), conventions.numbers)
+        in_header = first_of(_HEADER_TIME, conventions.numbers)
         column = time_column(self.names, self.name)
         if self.mass == "logm0":
             conventions.notes.append("logm0 is taken to be the real peak mass at t0")
@@ -133,6 +138,10 @@ class PeakTable(Reader):
             self._set_time(in_header, conventions.numbers[in_header], "the header's")
         elif match := re.search(r"(?:sfr_catalog|hlist)_(\d\.\d+)", Path(self.name).name):
             self._set_time("a", float(match[1]), "the file name's")
+        elif not flavour.is_snapshot and (vague := first_of(("t", "time", "a"), self.names)):
+            conventions.warn(
+                f"these are taken as masses today; if '{vague}' is their time, name it t_gyr or scale"
+            )
         elif flavour.is_snapshot:
             raise InputError(
                 f"{self.name}: nothing says which snapshot this is; add a line such as '#a = 1.0' below the "
@@ -147,7 +156,7 @@ class PeakTable(Reader):
         clock = Clock(
             f"{owner} {key} = {value:g}",
             self.conventions,
-            "redshift" if key in ("redshift", "z") else "scale",
+            _HEADER_TIME[key],
         )
         self._t_obs = float(clock.gyr(np.array([value]), lambda _: self.name)[0])
 

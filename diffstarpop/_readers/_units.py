@@ -96,4 +96,7 @@ def _squeeze(text: str) -> str:
 
 def _without_log(text: str) -> str:
     match = _LOG.fullmatch(_squeeze(text))
-    return (match["wrapped"] or match["bare"]) if match else _squeeze(text)
+    if match is None:
+        return _squeeze(text)
+    # As in log(M/Msun).
+    return re.sub(r"^(?:m|mh|t|tc)/", "", match["wrapped"] or match["bare"])

@@ -26,6 +26,7 @@ HLIST = hlist([(0.5, 1, -1, 5e11, 7e11, 0.25, 0.5, 3.0)])
         ("10**10 solMass", 1e10, False),
         ("1e+10 solMass / littleh", 1e10, True),
         ("dex(Msun/h)", 1, True),
+        ("log10(M/Msun)", 1, False),
     ],
 )
 def test_mass_units(text, scale, per_h):
@@ -121,6 +122,11 @@ def test_a_bare_mass_is_msun_with_a_warning(tmp_path, options, message):
 def test_the_time_of_a_snapshot(tmp_path, text, scale):
     peaks = raw(write(tmp_path, text), mass_unit="Msun", cosmology="0.27,0.7")
     assert peaks.t_obs == pytest.approx([age(scale)])
+
+
+def test_a_column_that_may_be_the_time_is_pointed_out(tmp_path):
+    with pytest.warns(DiffstarPopWarning, match="if 'a' is their time"):
+        assert raw(write(tmp_path, "halo_id,mpeak,a\n1,1e12,0.5\n"), mass_unit="Msun").t_obs == [13.8]
 
 
 def test_t0_of_a_halo_table(tmp_path):
