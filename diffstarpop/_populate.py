@@ -13,9 +13,9 @@ from ._errors import InputError
 from ._files import PathLike
 from ._halo_input import as_halos, to_halos
 from ._model import Model
-from ._readers import Source
+from ._readers import Peaks, Source
 from ._readers._source import Piece
-from ._request import Request
+from ._request import T0_TOLERANCE, Request
 
 
 def populate(
@@ -90,5 +90,12 @@ class PopulateJob:
 
     def compute(self, piece: tuple[Piece, slice]) -> Catalog:
         stored, rows = piece
-        halos = to_halos(self.source.read(stored), self.source.cosmology, self.request.seed)[rows]
-        return self.request.apply(halos, command="populate", conversions=list(self.source.conversions))
+        raw = self.source.read(stored)
+        halos = to_halos(raw, self.source.cosmology, self.request.seed)[rows]
+        catalog = self.request.apply(halos, command="populate", conversions=list(self.source.conversions))
+        if isinstance(raw, Peaks):
+            # The mass today of a halo in an early snapshot is only a draw, which can hide how small it is.
+            early = raw.t_obs < (1 - T0_TOLERANCE) * self.source.cosmology.t0
+            small = early & (raw.log_mpeak < self.request.model.logm0_range[0])
+            catalog.attrs["counts"]["below_range_at_snapshot"] = int(small[rows].sum())
+        return catalog

@@ -134,6 +134,11 @@ class Request:
                 f"{model.name}, log10 peak mass {low:.4g} to {high:.4g} ({below} below, {above} above); "
                 "their galaxies are extrapolated"
             )
+        if early := counts.get("below_range_at_snapshot"):
+            messages.append(
+                f"{early} of {length} halos lie below the calibrated range at the time of their snapshot; "
+                "their later masses rest on drawn growth"
+            )
         for message in messages:
             warnings.warn(message, DiffstarPopWarning, stacklevel=3)
 

@@ -69,6 +69,11 @@ def test_workers_give_the_same_file(halos):
     assert_same_files("alone.h5", "workers.h5")
 
 
+def test_a_snapshot_of_small_early_halos_is_warned_about(data, capsys):
+    assert main(["populate", data / "formats" / "hlist_0.07812.list", *TIMES, "-o", "out.h5"]) == 0
+    assert "436 of 436 halos lie below the calibrated range at the time" in capsys.readouterr().err
+
+
 def test_real_halos_get_galaxies(data):
     assert main(["populate", data / "um" / "smdpl_halos.csv", *TIMES, "-o", "out.h5"]) == 0
     catalog = diffstarpop.read_catalog("out.h5")
