@@ -20,7 +20,8 @@ from scipy.integrate import cumulative_trapezoid
 import diffstarpop
 
 GALAXIES = 4000
-PEER_GALAXIES = 100
+PEER_GALAXIES = 20
+"""Few, since the peer can spend seconds on each."""
 AURIGA = Path(__file__).resolve().parents[2] / "shared/data/histories/auriga.csv"
 
 Histories = Mapping[str, np.ndarray]
@@ -29,26 +30,30 @@ Histories = Mapping[str, np.ndarray]
 def run(peer_python: str | os.PathLike[str]) -> dict[str, Any]:
     """Time both sides on bursty mock galaxies, and compare residuals on those and on Auriga's.
 
-    The mock comes from our own star formation law, which favours us. Auriga, where it is at hand, is neutral.
+    The mock comes from our own star formation law, which favours us; Auriga, where it is at hand, is
+    neutral. The peer's rate depends much on the histories, so the ratio is to the faster of its two.
     """
     mock = diffstarpop.mock(GALAXIES, min_mass=11.5, bursts=True, fields=["sfr", "mhalo"])
     histories = {"t": mock.t, "mhalo": mock.mhalo.astype(float), "sfr": mock.sfr.astype(float)}
-    few = _first(histories, PEER_GALAXIES)
-    ours, peer = _time_ours(histories), _fit_peer(peer_python, few)
-    result = {
+    ours = _time_ours(histories)
+    samples = {"mock": _first(histories, PEER_GALAXIES)} | ({"auriga": _auriga()} if AURIGA.exists() else {})
+    peer = {name: _fit_peer(peer_python, sample) for name, sample in samples.items()}
+    peer_rates = {name: 1 / float(fits["seconds_per_galaxy"]) for name, fits in peer.items()}
+    return {
         "galaxies_per_second": ours["rate"],
         "first_call_seconds": ours["first_call"],
-        "peer_galaxies_per_second": 1 / float(peer["seconds_per_galaxy"]),
-        "peer_first_call_seconds": float(peer["first_call"]),
-        "ratio": ours["rate"] * float(peer["seconds_per_galaxy"]),
-        "residuals": {"mock": _compare(few, peer)},
+        "peer_galaxies_per_second": max(peer_rates.values()),
+        "peer_rates": peer_rates,
+        "peer_first_call_seconds": min(float(fits["first_call"]) for fits in peer.values()),
+        "ratio": ours["rate"] / max(peer_rates.values()),
+        "residuals": {name: _compare(sample, peer[name]) for name, sample in samples.items()},
     }
-    if AURIGA.exists():
-        table = np.genfromtxt(AURIGA, delimiter=",", names=True)
-        table = table.reshape(len(np.unique(table["halo_id"])), -1)
-        auriga = {"t": table["t_gyr"][0], "mhalo": table["mhalo"], "sfr": table["sfr"]}
-        result["residuals"]["auriga"] = _compare(auriga, _fit_peer(peer_python, auriga))
-    return result
+
+
+def _auriga() -> Histories:
+    table = np.genfromtxt(AURIGA, delimiter=",", names=True)
+    table = table.reshape(len(np.unique(table["halo_id"])), -1)
+    return {"t": table["t_gyr"][0], "mhalo": table["mhalo"], "sfr": table["sfr"]}
 
 
 def _first(histories: Histories, count: int) -> Histories:

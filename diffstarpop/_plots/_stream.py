@@ -1,7 +1,7 @@
 """The galaxies that the paper's figures count, chunk by chunk, and their bins of halo mass."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -44,7 +44,7 @@ class Sample:
         """Go through the catalog once, reading only these histories."""
         with Progress("plot", self.length, unit="galaxies") as progress:
             for whole in self._read(fields):
-                self.failed += np.count_nonzero(~succeeded(whole))
+                self.failed += int(np.sum(~succeeded(whole)))
                 chunk = whole[self._counts(whole, self.centrals)]
                 self.used += len(chunk)
                 if len(chunk):
@@ -102,10 +102,10 @@ def shown_bins(count: np.ndarray) -> list[tuple[int, np.ndarray, str]]:
     shown = np.flatnonzero(count >= (MIN_COUNT if count.max() >= MIN_COUNT else 1))
     shown = shown[:: max(-(-len(shown) // MAX_CURVES), 1)]
     colors = ordered_colors(len(shown))
-    return [(k, color, f"{MASS_EDGES[k] + 0.25:g}") for k, color in zip(shown, colors, strict=True)]
+    return [(int(k), color, f"{MASS_EDGES[k] + 0.25:g}") for k, color in zip(shown, colors, strict=True)]
 
 
-def mass_legend(panel: Axes, loc: str = "best") -> None:
+def mass_legend(panel: Axes, loc: Literal["best", "lower right", "upper right"] = "best") -> None:
     """Name the curves of `shown_bins`."""
     if panel.get_legend_handles_labels()[0]:
         panel.legend(title=r"log $M_\mathrm{peak}$ [$M_\odot$] $\pm$ 0.25", ncols=2, loc=loc)
