@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import diffstarpop
-from diffstar_core import FitStatus, GalaxyParams
+from diffstar_core import FitStatus, GalaxyParams, evolve
 from diffstarpop import DiffstarPopWarning, InputError, _fit
 from diffstarpop._cli import main
 from diffstarpop._readers import open_source
@@ -146,3 +146,15 @@ def test_eagle_is_fitted_and_every_failure_has_a_reason(data, tmp_path, capsys, 
     assert np.isfinite(mstar[status == 0]).all()
     messages = capsys.readouterr().err
     assert all(FitStatus(code).reason in messages for code in set(status) - {0})
+
+
+def test_with_noise_the_quenched_fraction_is_the_one_that_shows():
+    mock = diffstarpop.mock(200, min_mass=12, seed=4)
+    unquenched = evolve(mock.params._replace(log_tq=np.full(200, 2.0)), mock.halo_params, mock.t).sfr
+    floor = 1e-12 * mock.mstar + 1e-20
+    shows = ((mock.sfr + floor) / (unquenched + floor)).min(axis=1) < 0.5
+    noisy = mock.sfr * 10 ** np.random.default_rng(1).normal(0, 0.25, mock.sfr.shape)
+    found = diffstarpop.fit({"t": mock.t, "mhalo": mock.mhalo, "sfr": noisy})
+    quenched = found.params.log_tq < np.log10(found.t0)
+    assert abs(quenched.mean() - shows.mean()) < 0.1
+    assert quenched[~shows].mean() < 0.1
