@@ -1,5 +1,7 @@
 """The commands that this package adds to `diffstarpop`. They import JAX and numpy only when they run."""
 
+from ._calibrate import calibrate
 from ._measure import measure
+from ._report import report
 
-__all__ = ["measure"]
+__all__ = ["calibrate", "measure", "report"]

@@ -1,0 +1,64 @@
+"""`evolve` and `populate` beside the peers' forward models: galaxies per second, and compile seconds."""
+
+import json
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import diffstar_core
+import diffstarpop
+
+from .timing import measure
+
+TIMES = np.linspace(0.138, 13.8, 100)
+FIELDS = ("sfr", "mstar")
+COUNT = 100_000
+
+
+def _peer(python: str, job: str, catalog: diffstarpop.Catalog) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        inputs = Path(folder, "inputs.npz")
+        np.savez(inputs, t=TIMES, **catalog.params._asdict(), **catalog.halo_params._asdict())
+        command = [python, Path(__file__).with_name("peer_forward.py"), job, inputs]
+        # Without NPROC, the peer's population call hangs on two cores.
+        environment = os.environ | {"NPROC": "8"} if job == "populate" else None
+        done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True, timeout=900)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def _beside(peer: dict[str, float], calls: dict) -> dict[str, dict[str, float]]:
+    results = {"peer": peer}
+    for name, call in calls.items():
+        jax.clear_caches()
+        ours = measure(call, COUNT)
+        results[name] = ours | {"times_the_peer": ours["rate"] / peer["rate"]}
+    return results
+
+
+def evolve(peer_python: str) -> dict[str, dict[str, float]]:
+    """SFR and stellar mass at 100 times, beside diffstar 0.3.4."""
+    catalog = diffstarpop.mock(COUNT, t=[13.8], fields=["mhalo"])
+    rows = jax.tree.map(jnp.asarray, (catalog.params, catalog.halo_params))
+    nested = jax.jit(lambda *rows: diffstar_core.evolve(*rows, TIMES, fields=FIELDS))
+    calls = {
+        "sfr and mstar": lambda: diffstar_core.evolve(*rows, TIMES, fields=FIELDS),
+        "the same, inside the user's jit": lambda: nested(*rows),
+        "all four default fields": lambda: diffstar_core.evolve(*rows, TIMES),
+    }
+    return _beside(_peer(peer_python, "evolve", catalog), calls)
+
+
+def populate(peer_python: str) -> dict[str, dict[str, float]]:
+    """Parameters, SFR and stellar mass in memory, beside diffstar 1.0.3 on its whole grid."""
+    catalog = diffstarpop.mock(COUNT, t=[13.8], fields=["mhalo"])
+    halos = diffstarpop.Halos(catalog.halo_id, catalog.halo_params, catalog.halo["upid"])
+    calls = {
+        "100 times": lambda: diffstarpop.populate(halos, t=TIMES, fields=FIELDS).sfr,
+        "one time": lambda: diffstarpop.populate(halos, t=[13.8], fields=FIELDS).sfr,
+    }
+    return _beside(_peer(peer_python, "populate", catalog), calls)

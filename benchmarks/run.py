@@ -1,0 +1,41 @@
+"""Measure us beside the peers, in one run: `make benchmark`, or `make benchmark JOBS="evolve fit"`.
+
+Machines differ by a factor of three, so the ratios are what counts. Run it on an idle machine.
+"""
+
+import argparse
+import json
+import os
+import platform
+from pathlib import Path
+
+import jax
+
+from . import calibrate, fit, forward, scale
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("old_peer", help="an interpreter that has diffstar 0.3.4")
+    parser.add_argument("new_peer", help="an interpreter that has diffstar 1.0.3")
+    parser.add_argument("jobs", nargs="*", help="by default, all")
+    arguments = parser.parse_args()
+    jobs = {
+        "evolve": lambda: forward.evolve(arguments.old_peer),
+        "populate": lambda: forward.populate(arguments.new_peer),
+        "fit": lambda: fit.run(arguments.new_peer),
+        "calibrate": calibrate.run,
+        "scale": scale.run,
+    }
+    if not set(arguments.jobs) <= set(jobs):
+        parser.error(f"the jobs are {', '.join(jobs)}")
+    results = {"machine": {"system": platform.machine(), "cores": os.cpu_count(), "jax": jax.__version__}}
+    for name in arguments.jobs or jobs:
+        results[name] = jobs[name]()
+        print(name, json.dumps(results[name], indent=2, default=float), flush=True)
+    Path("build").mkdir(exist_ok=True)
+    Path("build/benchmark.json").write_text(json.dumps({"format_version": 1, **results}, indent=2, default=float))
+
+
+if __name__ == "__main__":
+    main()

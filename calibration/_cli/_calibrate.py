@@ -1,0 +1,86 @@
+"""`diffstarpop calibrate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from diffstarpop import InputError
+from diffstarpop._cli import _options as opt
+from diffstarpop._files import check_output
+
+from . import _options as own
+
+
+def calibrate(
+    targets: own.Targets,
+    output: opt.Output,
+    halos: own.Halos = None,
+    start: Annotated[
+        str | None,
+        Option("--start", metavar="MODEL", help="um, tng, a model file, or a catalog of fits.  [default: neutral]"),
+    ] = None,
+    free: Annotated[
+        list[str] | None,
+        Option("--free", metavar="PATTERN", help="Tune only these, as in 'quenched.weight.*'; may be repeated."),
+    ] = None,
+    steps: Annotated[int | None, Option("--steps", metavar="N", help="Steps of the optimizer.  [default: 600]")] = None,
+    holdout: Annotated[
+        float, Option("--holdout", metavar="FRACTION", help="Leave out whole distributions, and score them apart.")
+    ] = 0.0,
+    smoothness: Annotated[
+        float, Option("--smoothness", metavar="X", help="Make the prior this many times tighter.")
+    ] = 1.0,
+    draws: Annotated[int | None, Option("--draws", metavar="N", help="Posterior draws to keep.  [default: 40]")] = None,
+    batch_size: Annotated[
+        int | None, Option("--batch-size", metavar="N", help="Halos in each step.  [default: 4096]")
+    ] = None,
+    seed: own.Seed = 0,
+    bursts: own.Bursts = False,
+    volume: own.Volume = None,
+    min_mass: own.MinMass = None,
+    hubble: opt.Hubble = None,
+    mass_unit: opt.MassUnit = None,
+    simulation: opt.Simulation = None,
+    cosmology: opt.Cosmology = None,
+    t0: opt.T0 = None,
+    snapshots: opt.Snapshots = None,
+    resume: opt.Resume = False,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Tune a population model until it meets your targets."""
+    checkpoint = output.with_name(output.name + ".checkpoint")
+    check_output(output, overwrite or resume, inputs=[*targets, *(halos or ())])
+    if checkpoint.exists() and not (resume or overwrite):
+        raise InputError(f"{checkpoint} holds an interrupted run; pass --resume to finish it, or --overwrite")
+
+    from .._calibrate import CalibrationError, finished_run, solve
+    from .._problem import Problem
+
+    problem = Problem(
+        targets,
+        **own.given(halos=halos, start=start, free=free, batch_size=batch_size, volume=volume, min_mass=min_mass),
+        **own.given(hubble=hubble, mass_unit=mass_unit, simulation=simulation, cosmology=cosmology, t0=t0),
+        **own.given(snapshots=snapshots, smoothness=smoothness, seed=seed, bursts=bursts),
+    )
+    run = own.given(steps=steps, holdout=holdout)
+    if output.exists() and not overwrite:
+        # A run can be killed between writing its model and exiting.
+        if not finished_run(output, problem, **run):
+            check_output(output, overwrite)
+        checkpoint.unlink(missing_ok=True)
+        print(f"{output} is already finished")
+        return
+    try:
+        model, comparison = solve(
+            problem, **run, **own.given(draws=draws), name=output.stem, checkpoint=checkpoint, resume=resume, progress=True
+        )
+    except CalibrationError as error:
+        assert error.model is not None
+        kept = Path(output.parent, f"{output.stem}.last_good.json")
+        error.model.save(kept, overwrite=True)
+        checkpoint.unlink(missing_ok=True)
+        raise InputError(f"{error}. The last good model is in {kept}") from None
+    model.save(output, overwrite=overwrite)
+    checkpoint.unlink(missing_ok=True)
+    print(f"{comparison}\n\nWrote {output}: {len(problem.names)} hyperparameters tuned to {len(comparison.outcomes)} targets")

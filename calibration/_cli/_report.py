@@ -1,0 +1,43 @@
+"""`diffstarpop report`."""
+
+from typing import Annotated
+
+from typer import Argument
+
+from diffstarpop._cli import _options as opt
+from diffstarpop._files import check_output
+
+from . import _options as own
+
+
+def report(
+    model: Annotated[str, Argument(metavar="MODEL", help="um, tng or a model file.")],
+    targets: own.Targets,
+    output: opt.Output,
+    halos: own.Halos = None,
+    seed: own.Seed = 0,
+    bursts: own.Bursts = False,
+    volume: own.Volume = None,
+    min_mass: own.MinMass = None,
+    hubble: opt.Hubble = None,
+    mass_unit: opt.MassUnit = None,
+    simulation: opt.Simulation = None,
+    cosmology: opt.Cosmology = None,
+    t0: opt.T0 = None,
+    snapshots: opt.Snapshots = None,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Draw a model beside its targets, as a PDF or PNG, and say how far to trust it."""
+    check_output(output, overwrite, inputs=[model, *targets, *(halos or ())])
+
+    from .._report import report
+
+    text = report(
+        model,
+        targets,
+        output,
+        overwrite=overwrite,
+        **own.given(halos=halos, seed=seed, bursts=bursts, volume=volume, min_mass=min_mass, hubble=hubble),
+        **own.given(mass_unit=mass_unit, simulation=simulation, cosmology=cosmology, t0=t0, snapshots=snapshots),
+    )
+    print(f"{text}\n\nWrote {output}")

@@ -1,0 +1,106 @@
+"""Hyperparameters and a batch of halos in, galaxies out: the sampler and the kernel of `populate`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float
+
+from diffstar_core import BurstParams, HaloParams, evolve, evolve_bursty
+from diffstar_core._unbounded import FREE, to_galaxy
+from diffstarpop._hyperparameters import unpack
+from diffstarpop._population import components
+
+from ._batches import Batch
+from ._quantities import BURST_WINDOWS
+
+
+class Latent(NamedTuple):
+    """Every halo of a batch gets one galaxy from each component, with that component's weight."""
+
+    share: Float[Array, "2 pools components n"]
+    u: Float[Array, "coordinates 2 pools components n"]
+    """The eight unbounded parameters; with bursts, then also their amplitude and slope."""
+
+
+@dataclass(frozen=True, eq=False)
+class Forward:
+    """What to compute of each galaxy, and on which devices."""
+
+    times: Float[np.ndarray, "pools times"]
+    fields: tuple[str, ...]
+    t0: float
+    f_baryon: float
+    break_time: float | None
+    """That of the bursts, or None for smooth histories."""
+    devices: tuple[Any, ...]
+
+    def latent(self, vector: Array, batch: Batch) -> Latent:
+        """The parameters of a batch's galaxies."""
+        hyper, bursts = unpack(vector)
+        shape = batch.weight.shape
+        mixture = components(hyper, jax.tree.map(jnp.ravel, batch.features))
+        u = mixture.place(batch.noise.reshape(-1, len(FREE)).T).swapaxes(0, 1)
+        if self.break_time is not None:
+            u = jnp.concatenate([u, jnp.abs(jnp.stack(bursts[:2]))[:, None, None] + jnp.zeros_like(u[:2])])
+        share = jnp.exp(mixture.log_weight)
+        return Latent(*(jnp.moveaxis(x.reshape(*x.shape[:-1], *shape), -4, -2) for x in (share, u)))
+
+    def histories(self, u: Array, batch: Batch) -> dict[str, Float[Array, "2 pools times components n"]]:
+        """The fields of the galaxies `Latent.u`, at their pool's times."""
+        if not self.fields:
+            return {}
+        shape = u.shape[1:]
+
+        def rows(x: Array) -> Array:
+            return jnp.broadcast_to(x[:, :, None], shape + x.shape[3:]).reshape(-1, *x.shape[3:])
+
+        per_halo = jax.tree.map(rows, (batch.halo, jnp.asarray(self.times)[None, :, None], batch.burst_noise))
+        found = _across(self.devices, self._evolve)(u.reshape(len(u), -1).T, *per_halo)
+        return {name: jnp.moveaxis(x.reshape(*shape, -1), -1, 2) for name, x in found.items()}
+
+    def _evolve(self, u: Array, halo: HaloParams, t: Array, noise: Array | None) -> dict[str, Array]:
+        galaxy, cosmology = to_galaxy(u.T[: len(FREE)]), {"t0": self.t0, "f_baryon": self.f_baryon}
+        fields = [name for name in self.fields if name not in BURST_WINDOWS]
+        if self.break_time is None or noise is None:
+            history = evolve(galaxy, halo, t, fields=fields, **cosmology)
+            return {name: getattr(history, name) for name in fields}
+        bursts = BurstParams(*u.T[len(FREE) :], self.break_time)
+        found = {name: burst_residual(bursts, noise, t, BURST_WINDOWS[name], self.t0) for name in self.fields if name in BURST_WINDOWS}
+        history = evolve_bursty(galaxy, halo, t, bursts, noise, fields=fields, **cosmology) if fields else None
+        return found | {name: getattr(history, name) for name in fields}
+
+
+def burst_residual(bursts: BurstParams, noise: Array, t: Array, window: float, t0: float) -> Array:
+    """log10 of the burst factor, averaged over the `window` before each time `t`; both in Gyr."""
+    from diffstar_core._bursts import CELLS, burst_factors, lattice_step
+
+    factors, step = burst_factors(bursts, noise, t0), lattice_step(t0)
+
+    def area(end: Array) -> Array:
+        # The integral up to `end` of the tent that each node contributes to the factor.
+        x = jnp.clip(end[..., None] / step - np.arange(CELLS + 1), -1, 1)
+        return x * (1 - jnp.abs(x) / 2)
+
+    weight = area(t) - area(jnp.maximum(t - window, 0))
+    return jnp.log10((factors[:, None] * weight).sum(-1) / weight.sum(-1))
+
+
+def _across(devices: tuple[Any, ...], function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with the rows of its arguments shared out among the devices."""
+    if len(devices) == 1:
+        return function
+    spec = PartitionSpec("halos")
+    sharded = jax.shard_map(function, mesh=Mesh(devices, ("halos",)), in_specs=spec, out_specs=spec, check_vma=False)
+
+    def call(*arguments: Any) -> Any:
+        count = len(arguments[0])
+        padding = (0, -count % len(devices))
+        padded = jax.tree.map(lambda x: jnp.pad(x, [padding] + [(0, 0)] * (x.ndim - 1), "edge"), arguments)
+        return jax.tree.map(lambda x: x[:count], sharded(*padded))
+
+    return call

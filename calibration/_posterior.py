@@ -1,0 +1,65 @@
+"""Draws from the Laplace approximation to the posterior, bent to follow the loss's curved valley."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ._curvature import Jacobian, inverse_root
+from ._problem import POSTERIOR, Problem
+
+JACOBIAN_BATCHES = 2
+CORRECTIONS = 6
+
+
+class Laplace(NamedTuple):
+    """A Gaussian about the best fit, in the coordinates `z`."""
+
+    jacobian: np.ndarray
+    """Of the fitted pulls, with errors widened where the model cannot meet them; shape (values, names)."""
+    root: np.ndarray
+    """The symmetric square root of the covariance."""
+    inflation: float
+    """The factor by which the errors were widened."""
+
+
+def laplace(jacobian: Jacobian, z: np.ndarray, pulls: np.ndarray, fitted: np.ndarray) -> Laplace:
+    """The approximation at `z`, where the targets' values have these `pulls`."""
+    inflation = float(np.sqrt(max(np.mean(pulls[fitted] ** 2), 1)))
+    halves = np.mean([jacobian(z, n, POSTERIOR)[1][:, fitted] for n in range(JACOBIAN_BATCHES)], axis=0) / inflation
+    # The product of independent halves: a square would take the batch's noise for information.
+    cross = halves[0].T @ halves[1]
+    return Laplace(halves.mean(axis=0), inverse_root((cross + cross.T) / 2, 1.0), inflation)
+
+
+def draw_posterior(problem: Problem, z: np.ndarray, fit: Laplace, fitted: np.ndarray, count: int) -> np.ndarray:
+    """`count` values of `z`, of shape (count, names).
+
+    A Gaussian draw goes far along the unconstrained directions, which are straight only near the best
+    fit, and so misses the targets by more than the posterior allows. Gauss-Newton steps take it back to
+    the pulls that the linear theory gave it.
+    """
+    batch, tally = problem._batch(POSTERIOR), problem._tally
+    compiled = jax.jit(lambda sums: tally.pulls(tally.values(sums)))
+
+    def pulls(point: np.ndarray) -> np.ndarray:
+        sums = problem._mean_sums(problem._exact_vector(point), [batch], 1.0)
+        return np.asarray(compiled(sums), float)[fitted] / fit.inflation
+
+    gain = inverse_root(fit.jacobian.T @ fit.jacobian, 1.0)
+    gain, centre = gain @ gain @ fit.jacobian.T, pulls(z)
+
+    def corrected(first: np.ndarray) -> np.ndarray:
+        goal = centre + fit.jacobian @ (first - z)
+        point, miss, size = first, pulls(first) - goal, 1.0
+        for _ in range(CORRECTIONS):
+            trial = point - size * gain @ miss
+            trial_miss = pulls(trial) - goal
+            if np.sum(trial_miss**2) < np.sum(miss**2):
+                point, miss = trial, trial_miss
+            else:
+                size /= 2
+        return point
+
+    noise = np.random.default_rng((problem._seed, POSTERIOR)).standard_normal((count, len(z)))
+    return np.array([corrected(z + fit.root @ row) for row in noise]).reshape(count, len(z))

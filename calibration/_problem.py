@@ -1,0 +1,205 @@
+"""Targets, halos and a starting model, joined into functions of the free hyperparameters."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import h5py
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from diffstar_core._blocks import tuned_jit
+from diffstarpop import Catalog, InputError, Model, load_model
+from diffstarpop._cosmology import resolve_cosmology
+from diffstarpop._files import PathLike
+from diffstarpop._halo_input import as_halos
+from diffstarpop._hyperparameters import INDEX
+from diffstarpop._random import seed_words
+
+from ._batches import Batch, Batches, sampling_chances
+from ._forward import Forward
+from ._halo_pool import BuiltInHalos, UserHalos
+from ._likelihood import fit_parameters
+from ._prior import free_names, neutral_model, prior_factor
+from ._quantities import BURST_WINDOWS, QUANTITIES
+from ._tally import Sums, Tally, needed_quantities
+from ._target_tables import TargetSource, read_targets
+from ._targets import Target
+
+BATCH_SIZE = 4096
+FIXED, STEPS, CURVATURE, EVALUATION, POSTERIOR, HOLDOUT = range(6)
+"""Independent streams of random numbers."""
+
+
+class Problem:
+    """A calibration's loss as a pure function, for your own optimizer or sampler.
+
+    Its argument `z` holds the free hyperparameters in units of their prior, which is a standard normal
+    centred on the starting model. So `z = 0` is that model, and `-loss` is a log posterior.
+
+    Args:
+        targets: Paths of target tables, and `Statistic`s.
+        halos: Whatever `populate` takes; by default the population of `mock`.
+        start: A model, its file, `um` or `tng`, or a catalog for `fit_parameters`; by default a neutral model.
+        free: Patterns of the hyperparameters to tune, such as `quenched.weight.*`; by default all.
+        smoothness: The prior's widths are divided by this.
+        bursts: Give the galaxies bursts, and tune their amplitude and slope too.
+        volume: Comoving Mpc^3 that `halos` fill, for number densities.
+        min_mass: log10 of the lowest peak mass in Msun of the built-in halos. By default it is 11, or 10
+            with number densities, or as low as a target selects.
+        batch_size: Halos in one evaluation, rounded to suit the sampler.
+        seed: Keys all random numbers.
+        devices: JAX devices to share the halos among; by default all local ones.
+        **reading: Options of `read_halos`, such as `simulation` or `t0`.
+
+    Attributes:
+        names: The free hyperparameters.
+    """
+
+    def __init__(
+        self,
+        targets: TargetSource | Iterable[TargetSource],
+        *,
+        halos: Any = None,
+        start: PathLike | Model | Catalog | None = None,
+        free: str | Sequence[str] = (),
+        smoothness: float = 1.0,
+        bursts: bool = False,
+        volume: float | None = None,
+        min_mass: float | None = None,
+        batch_size: int = BATCH_SIZE,
+        seed: int = 0,
+        devices: Sequence[Any] | None = None,
+        **reading: Any,
+    ) -> None:
+        seed_words(seed)
+        for name, value in {"smoothness": smoothness, "batch-size": batch_size}.items():
+            if not 0 < value < np.inf:
+                raise InputError(f"--{name} must be above 0, not {value:g}")
+        self._seed = seed
+        patterns = [free] if isinstance(free, str) else list(free)
+        self._settings = {"free": patterns, "smoothness": float(smoothness), "bursts": bool(bursts)}
+        self._start = _starting_model(start, seed)
+        self.names = free_names(patterns, bursts)
+        self._index = np.array([INDEX[name] for name in self.names])
+        self._factor = prior_factor(self.names, smoothness)
+
+        self._source, self._targets = _open(targets, halos, volume, min_mass, seed, reading)
+        cosmology = self._source.cosmology
+        self._cosmology = replace(cosmology, f_baryon=cosmology.f_baryon or self._start.f_baryon)
+        epochs = [self._source.epoch(target) for target in self._targets]
+        self._groups = {e: [t for t, own in zip(self._targets, epochs, strict=True) if own == e] for e in sorted(set(epochs))}
+        self._pools = [self._source.pool(epoch, group[0]) for epoch, group in self._groups.items()]
+        self._chances = [sampling_chances(pool, *item) for pool, item in zip(self._pools, self._groups.items(), strict=True)]
+        self._batches = Batches(self._pools, self._chances, batch_size, bursts)
+        self._forward = Forward(
+            times=_times(self._groups.values(), cosmology.t0),
+            fields=_fields(self._targets, bursts),
+            t0=cosmology.t0,
+            f_baryon=cosmology.f_baryon or self._start.f_baryon,
+            break_time=float(self._start.bursts.break_time) if bursts else None,  # type: ignore[arg-type]
+            devices=tuple(devices or jax.local_devices()),
+        )
+        numbers = [list(self._groups).index(epoch) for epoch in epochs]
+        self._tally = Tally(self._targets, numbers, [pool.density for pool in self._pools], self._forward)
+        self._compiled_sums, self._compiled_values = tuned_jit(self._sums), jax.jit(self._tally.values)
+
+    def loss(self, z: Float[ArrayLike, " names"]) -> Float[Array, ""]:
+        """chi^2 / 2 + |z|^2 / 2, on one fixed batch of halos and random numbers. Pass it to `jit` or `grad`.
+
+        Choose `batch_size` so large that this batch's noise lies below the targets' errors.
+        """
+        sums = self._compiled_sums(self._vector(z), self._batch(FIXED), 1.0)
+        pulls = self._tally.pulls(self._tally.values(jax.tree.map(lambda x: x.mean(axis=0), sums)))
+        return (jnp.sum(pulls**2) + jnp.sum(jnp.square(z))) / 2
+
+    def model(self, z: Float[ArrayLike, " names"]) -> Model:
+        """The model at `z`, to save or to populate with."""
+        return replace(
+            self._start,
+            name="calibrated",
+            cosmology=self._cosmology,
+            _vector=self._exact_vector(z),
+            _draws=self._start._draws[:0],
+            provenance={"start": self._start.name},
+        )
+
+    def _vector(self, z: ArrayLike) -> Array:
+        """All hyperparameters, in the order of `NAMES`."""
+        return jnp.asarray(self._start._vector).at[self._index].add(jnp.matmul(self._factor, z, precision="highest"))
+
+    def _exact_vector(self, z: ArrayLike) -> np.ndarray:
+        """The same for a model file: short in the free ones, and untouched in the rest."""
+        vector = self._start._vector.copy()
+        vector[self._index] = np.round(vector[self._index] + self._factor @ np.asarray(z, float), 5)
+        vector[-3:] = np.abs(vector[-3:])
+        return vector
+
+    def _batch(self, stream: int, number: int = 0) -> Batch:
+        return self._batches.draw(self._seed, stream, number)
+
+    def _sums(self, vector: Array, batch: Batch, softness: Any) -> Sums:
+        latent = self._forward.latent(vector, batch)
+        return self._tally.sums(latent, self._forward.histories(latent.u, batch), batch, softness)
+
+    def _mean_sums(self, vector: ArrayLike, batches: Iterable[Batch], softness: float = 0.0) -> Sums:
+        found = [jax.device_get(self._compiled_sums(jnp.asarray(vector), batch, softness)) for batch in batches]
+        return Sums(*(np.concatenate(parts).mean(axis=0, dtype=float) for parts in zip(*found, strict=True)))
+
+    @cached_property
+    def _fingerprint(self) -> dict[str, str]:
+        """Hashes of all that a run depends on, by what a user would call it."""
+        parts = {
+            "targets": [(str(t), t.bins, t.selection, t.t, t.value.tolist(), t.error.tolist()) for t in self._targets],
+            "halos": [np.array([*p.halo, p.weight, p.features.satellite]).tobytes() for p in self._pools],
+            "starting model": self._start.fingerprint,
+            "seed": self._seed,
+            "settings": (self.names, self._settings, self._batches.count),
+            "cosmology or volume": (self._cosmology, [pool.density for pool in self._pools]),
+        }
+        return {name: hashlib.sha256(repr(part).encode()).hexdigest()[:16] for name, part in parts.items()}
+
+
+def _starting_model(start: PathLike | Model | Catalog | None, seed: int) -> Model:
+    if start is None:
+        return neutral_model()
+    if isinstance(start, Catalog) or (not isinstance(start, Model) and h5py.is_hdf5(start)):
+        return fit_parameters(start, seed=seed)
+    return load_model(start)
+
+
+def _open(
+    targets: Any, halos: Any, volume: float | None, min_mass: float | None, seed: int, reading: dict[str, Any]
+) -> tuple[UserHalos | BuiltInHalos, list[Target]]:
+    reading = {name: value for name, value in reading.items() if value is not None}
+    if halos is not None:
+        if min_mass is not None:
+            raise InputError("--min-mass is for the built-in halos, and cannot go with --halos")
+        source = UserHalos(as_halos(halos, seed=seed, **reading), volume)
+        return source, read_targets(targets, source.cosmology)
+    unused = sorted({*reading, *(["volume"] if volume is not None else [])} - {"simulation", "cosmology", "t0"})
+    if unused:
+        raise InputError(f"--{unused[0].replace('_', '-')} describes --halos, which is not given")
+    cosmology = resolve_cosmology(**reading)
+    found = read_targets(targets, cosmology)
+    return BuiltInHalos(cosmology, min_mass, found), found
+
+
+def _times(groups: Iterable[Sequence[Target]], t0: float) -> np.ndarray:
+    """The times that each pool is needed at, filled up to one length."""
+    rows = [sorted({t or t0 for x in group for t in (x.custom and x.custom.times) or [x.t]}) for group in groups]
+    return np.array([row + row[-1:] * (max(map(len, rows)) - len(row)) for row in rows])
+
+
+def _fields(targets: Sequence[Target], bursts: bool) -> tuple[str, ...]:
+    fields: set[str] = set()
+    for target in targets:
+        fields.update(*(QUANTITIES[name].fields for name in needed_quantities(target)))
+        fields.update(target.custom.fields if target.custom else ())
+        if not bursts and fields & set(BURST_WINDOWS):
+            raise InputError(f"{target.place}: this target is a statistic of the bursts, and needs --bursts")
+    return tuple(sorted(fields))

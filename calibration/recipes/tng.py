@@ -1,0 +1,120 @@
+"""The shipped model `tng`: `python -m calibration.recipes.tng DATA`.
+
+The data hold centrals above a peak mass of 10^11.6 Msun. The recipe starts from `um`, so satellites
+and lighter halos keep that model's trends wherever these data and the paper's statistics are silent.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diffstar_core._flags import LOG_SSFR_FLOOR
+from diffstarpop import InputError, Model, read_halos
+from diffstarpop._halo_population import formation_percentile
+from diffstarpop._readers import read_table
+
+from .._calibrate import solve
+from .._comparison import Comparison
+from .._problem import Problem
+from ._shipping import Row, paper_table, ship, write_table
+
+STELLAR_MASS = "includes stars accreted in mergers, unlike the model um, which counts only stars formed in place"
+CREDIT = "IllustrisTNG (Nelson et al. 2019); Alarcon et al. (2023)"
+
+MASS_EDGES = (11.6, 11.9, 12.2, 12.5, 12.8, 13.1, 13.7)
+SURVIVING_SHARE = 0.58
+"""TNG gives surviving masses, and our sSFR is per formed mass. This is their typical ratio today."""
+
+SSFR_EDGES = (LOG_SSFR_FLOOR, -11.5, -11.25, -11.0, -10.6, -10.3, -10.0, -8.0)
+EVOLUTION_ERROR = 0.04
+"""Dex, for the change of stellar mass with redshift, which comes from an undocumented box."""
+
+
+class Bin(NamedTuple):
+    """The galaxies in one bin of peak halo mass."""
+
+    low: float
+    high: float
+    logmpeak: np.ndarray
+    logmstar: np.ndarray
+    logssfr: np.ndarray
+    p50: np.ndarray
+
+    def row(self, **cells: Any) -> Row:
+        return {"population": "centrals", "logm0_min": self.low, "logm0_max": self.high, **cells}
+
+
+def _bins(folder: Path) -> list[Bin]:
+    galaxies, halos = read_table(folder / "galaxies.csv"), read_halos(folder / "halo_histories.h5")
+    row_of = {halo_id: row for row, halo_id in enumerate(halos.halo_id.tolist())}
+    try:
+        halos = halos[[row_of[halo_id] for halo_id in galaxies.integers("halo_id").tolist()]]
+    except KeyError as error:
+        raise InputError(f"{galaxies.name}: halo {error} has no history") from None
+    mstar, logmpeak = galaxies.numbers("mstar_surviving"), np.log10(galaxies.numbers("mpeak"))
+    logssfr = np.log10(np.maximum(SURVIVING_SHARE * galaxies.numbers("sfr") / mstar, 10**LOG_SSFR_FLOOR))
+    p50 = formation_percentile(halos.params, halos.cosmology.t0)
+    columns = np.array([logmpeak, np.log10(mstar), logssfr, p50])
+    return [Bin(a, b, *columns[:, (logmpeak >= a) & (logmpeak < b)]) for a, b in pairwise(MASS_EDGES)]
+
+
+def _mass_rows(one: Bin) -> Iterator[Row]:
+    count, spread = len(one.logmstar), one.logmstar.std()
+    slope = np.polyfit(one.p50, one.logmstar, 1)[0]
+    for statistic, value, error in (
+        ("mean", one.logmstar.mean(), spread / count**0.5),
+        ("std", spread, spread / (2 * count) ** 0.5),
+        ("p50_slope", slope, spread / one.p50.std() / count**0.5),
+    ):
+        yield one.row(statistic=statistic, quantity="logmstar_surviving", value=value, error=np.hypot(error, 0.01))
+
+
+def _ssfr_rows(one: Bin) -> Iterator[Row]:
+    count = len(one.logssfr)
+    for (low, high), number in zip(pairwise(SSFR_EDGES), np.histogram(one.logssfr, SSFR_EDGES)[0], strict=True):
+        error = np.hypot((number + 1) ** 0.5 / count, 0.01)
+        yield one.row(logssfr_min=low, logssfr_max=high, probability=number / count, error=error)
+
+
+def _evolution_rows(bins: list[Bin], path: Path) -> Iterator[Row]:
+    """Today's mean stellar masses, moved by the tabulated change since each redshift."""
+    table = read_table(path)
+    redshift, logmh, logmstar = (table.numbers(name) for name in ("redshift", "logmh", "log_mean_mstar"))
+    for z in np.unique(redshift[redshift > 0]):
+        for one in bins:
+            then, now = (
+                np.interp(one.logmpeak.mean(), logmh[redshift == epoch], logmstar[redshift == epoch], np.nan, np.nan)
+                for epoch in (z, 0)
+            )
+            if np.isfinite(then - now):
+                yield {
+                    **{"statistic": "mean", "quantity": "logmstar_surviving", "population": "centrals"},
+                    **{"redshift": z, "logmh_min": one.low, "logmh_max": one.high},
+                    **{"value": one.logmstar.mean() + then - now, "error": EVOLUTION_ERROR},
+                }
+
+
+def make(data: Path, **options: Any) -> tuple[Model, Comparison]:
+    """Calibrate on TNG100's centrals today, their evolution, and the paper's statistics."""
+    bins = _bins(data / "tng")
+    with TemporaryDirectory() as name:
+        folder = Path(name)
+        tables = [
+            write_table(folder / "tng_mstar.csv", [row for one in bins for row in _mass_rows(one)]),
+            write_table(folder / "tng_ssfr.csv", [row for one in bins for row in _ssfr_rows(one)]),
+            write_table(folder / "tng_evolution.csv", list(_evolution_rows(bins, data / "tng" / "mean_mstar.csv"))),
+            paper_table("tng", folder),
+        ]
+        problem = Problem(tables, start="um", simulation="tng")
+    model, comparison = solve(problem, **options)
+    ranges = {"logm0_range": (11.25, MASS_EDGES[-1]), "time_range": (float(problem._forward.times.min().round(2)), model.t0)}
+    return replace(model, **ranges), comparison  # type: ignore[arg-type]
+
+
+if __name__ == "__main__":
+    ship("tng", make, stellar_mass=STELLAR_MASS, credit=CREDIT)
