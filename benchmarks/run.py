@@ -34,7 +34,9 @@ def main() -> None:
         results[name] = jobs[name]()
         print(name, json.dumps(results[name], indent=2, default=float), flush=True)
     Path("build").mkdir(exist_ok=True)
-    Path("build/benchmark.json").write_text(json.dumps({"format_version": 1, **results}, indent=2, default=float))
+    Path("build/benchmark.json").write_text(
+        json.dumps({"format_version": 1, **results}, indent=2, default=float)
+    )
 
 
 if __name__ == "__main__":

@@ -7,22 +7,43 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ._calibrate import calibrate
-    from ._calibrate import CalibrationError
-    from ._comparison import compare
-    from ._comparison import Comparison
-    from ._comparison import Outcome
+    from ._calibrate import CalibrationError, calibrate
+    from ._comparison import Comparison, Outcome, compare
     from ._likelihood import fit_parameters
-    from ._measure import Measurement
-    from ._measure import measure
+    from ._measure import Measurement, measure
     from ._problem import Problem
     from ._report import report
-    from ._targets import Sample
-    from ._targets import Statistic
+    from ._targets import Sample, Statistic
 
-_MODULES = {'CalibrationError': '_calibrate', 'Comparison': '_comparison', 'Measurement': '_measure', 'Outcome': '_comparison', 'Problem': '_problem', 'Sample': '_targets', 'Statistic': '_targets', 'calibrate': '_calibrate', 'compare': '_comparison', 'fit_parameters': '_likelihood', 'measure': '_measure', 'report': '_report'}
+_MODULES = {
+    "CalibrationError": "_calibrate",
+    "Comparison": "_comparison",
+    "Measurement": "_measure",
+    "Outcome": "_comparison",
+    "Problem": "_problem",
+    "Sample": "_targets",
+    "Statistic": "_targets",
+    "calibrate": "_calibrate",
+    "compare": "_comparison",
+    "fit_parameters": "_likelihood",
+    "measure": "_measure",
+    "report": "_report",
+}
 
-__all__ = ['CalibrationError', 'Comparison', 'Measurement', 'Outcome', 'Problem', 'Sample', 'Statistic', 'calibrate', 'compare', 'fit_parameters', 'measure', 'report']
+__all__ = [
+    "CalibrationError",
+    "Comparison",
+    "Measurement",
+    "Outcome",
+    "Problem",
+    "Sample",
+    "Statistic",
+    "calibrate",
+    "compare",
+    "fit_parameters",
+    "measure",
+    "report",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,7 +1,7 @@
 """Fresh halos and fresh random numbers for every step, so that the optimizer can learn neither."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -29,13 +29,15 @@ class Batch(NamedTuple):
     weight: jax.Array
     """They add up to 1 in a pool's half, on average."""
     noise: jax.Array
-    burst_noise: jax.Array | None
+    choice: jax.Array | None
+    """Uniform numbers that pick each halo's component. With None, every component gives a galaxy."""
+    burst_noise: Any
 
 
 def sampling_chances(pool: Pool, epoch: float, targets: Sequence[Target]) -> np.ndarray:
     """How often to draw each halo, so that rare ones are measured as well as common ones."""
     by_halo, by_galaxy = np.zeros(len(pool.weight)), np.zeros(len(pool.weight))
-    # A selection on the galaxy may fall on any halo mass, so it gets all masses equally often.
+    # A selection on galaxies may fall on any halo mass, so it gets all masses equally often.
     step = np.unique(pool.mass_at(epoch) // MASS_STEP, return_inverse=True)[1]
     even = 1 / np.bincount(step, pool.weight)[step]
     masses = {t: pool.mass_at(t or pool.t0) for t in {target.t for target in targets}}
@@ -45,7 +47,7 @@ def sampling_chances(pool: Pool, epoch: float, targets: Sequence[Target]) -> np.
             low, high = pool.features.logm0.min(), pool.features.logm0.max()
             raise InputError(
                 f"{target.place}: the target selects no halo ({selection}). The halos that it could count "
-                f"have logm0 from {low:.4g} to {high:.4g}, and {pool.features.satellite.sum():.0f} are satellites"
+                f"have logm0 from {low:.4g} to {high:.4g}; satellites: {pool.features.satellite.sum():.0f}"
             )
         if selection.galaxy_cuts or target.custom:
             by_galaxy += inside * even / (pool.weight @ (inside * even))
@@ -61,26 +63,39 @@ class Batches:
     def __init__(self, pools: Sequence[Pool], chances: Sequence[np.ndarray], size: int, bursts: bool) -> None:
         self.count = 2 ** max(round(np.log2(size / (2 * len(pools)))), 7)
         self._bursts = bursts
-        points = qmc.Sobol(1 + len(FREE), scramble=False, bits=SOBOL_BITS).random(self.count)
+        points = qmc.Sobol(2 + len(FREE), scramble=False, bits=SOBOL_BITS).random(self.count)
         self._points = (points * 2**SOBOL_BITS).astype(np.int64)
         self._tables, self._ladders = [], []
         for pool, chance in zip(pools, chances, strict=True):
             features = pool.features
-            order = np.lexsort((features.stall + features.p50, features.logm0 // MASS_STEP, features.satellite))
+            order = np.lexsort(
+                (features.stall + features.p50, features.logm0 // MASS_STEP, features.satellite)
+            )
             order = order[chance[order] > 0]
             weight = pool.weight[order] / (chance[order] * self.count)
-            self._tables.append(np.array([*(column[order] for column in (*pool.halo, *features)), weight]))
+            self._tables.append(
+                np.array([*(np.asarray(column)[order] for column in (*pool.halo, *features)), weight])
+            )
             self._ladders.append(np.cumsum(chance[order])[:-1])
 
     def draw(self, *key: int) -> Batch:
         """The batch that belongs to a tuple of whole numbers."""
         random = np.random.default_rng(key)
-        shift = random.integers(2**SOBOL_BITS, size=(2, len(self._tables), 1, 1 + len(FREE)))
+        shift = random.integers(2**SOBOL_BITS, size=(2, len(self._tables), 1, 2 + len(FREE)))
         uniform = ((self._points ^ shift) + 0.5) / 2**SOBOL_BITS
         picked = [
             table[:, np.searchsorted(ladder, uniform[:, index, :, 0])]
             for index, (table, ladder) in enumerate(zip(self._tables, self._ladders, strict=True))
         ]
         *columns, weight = np.stack(picked, axis=2)
-        burst_noise = random.standard_normal((*weight.shape, BURST_NOISE), np.float32) if self._bursts else None
-        return Batch(HaloParams(*columns[:5]), Features(*columns[5:]), weight, ndtri(uniform[..., 1:]), burst_noise)
+        burst_noise = (
+            random.standard_normal((*weight.shape, BURST_NOISE), np.float32) if self._bursts else None
+        )
+        return Batch(
+            HaloParams(*columns[:5]),
+            Features(*columns[5:]),
+            weight,
+            ndtri(uniform[..., 2:]),
+            uniform[..., 1],
+            burst_noise,
+        )

@@ -73,7 +73,9 @@ def calibrate(
         CalibrationError: If a loss or gradient is not finite. It holds the last good model.
     """
     run = {"steps": steps, "holdout": holdout, "optimizer": optimizer, "draws": draws, "name": name}
-    return solve(Problem(targets, **options), **run, checkpoint=checkpoint, resume=resume, progress=progress)[0]
+    return solve(Problem(targets, **options), **run, checkpoint=checkpoint, resume=resume, progress=progress)[
+        0
+    ]
 
 
 def solve(
@@ -100,7 +102,13 @@ def solve(
     trainer = Trainer(problem, jacobian, fitted, steps, optimizer)
     fingerprint = _fingerprint(problem, steps, holdout)
     try:
-        state = _train(trainer, None if checkpoint is None else check_output(checkpoint, True), fingerprint, resume, progress)
+        state = _train(
+            trainer,
+            None if checkpoint is None else check_output(checkpoint, True),
+            fingerprint,
+            resume,
+            progress,
+        )
     except NonFiniteStep as error:
         raise CalibrationError(error.args[0], replace(problem.model(error.args[1]), name=name)) from None
 
@@ -156,7 +164,9 @@ def _hold_out(targets: Sequence[Target], share: float, seed: int) -> list[int]:
     return sorted(shuffled[((np.arange(count) + 0.5) * len(shuffled) / max(count, 1)).astype(int)].tolist())
 
 
-def _train(trainer: Trainer, path: Path | None, fingerprint: dict[str, str], resume: bool, progress: bool) -> State:
+def _train(
+    trainer: Trainer, path: Path | None, fingerprint: dict[str, str], resume: bool, progress: bool
+) -> State:
     state, steps = trainer.start(), trainer.bounds[-1]
     if path and resume and path.exists():
         state = load_checkpoint(path, state, fingerprint)
@@ -172,7 +182,7 @@ def _train(trainer: Trainer, path: Path | None, fingerprint: dict[str, str], res
 
 def _thinned(curve: np.ndarray) -> dict[str, list[float]]:
     """Means of chi^2 over spans of steps that grow in proportion."""
-    ends = np.unique(np.geomspace(1, len(curve), CURVE_POINTS).round().astype(int)) if len(curve) else []
+    ends = sorted({round(len(curve) ** (n / CURVE_POINTS)) for n in range(1, CURVE_POINTS + 1)} - {0})
     means = [[float(f"{x:.5g}") for x in part.mean(axis=0)] for part in np.split(curve, ends)[:-1]]
     return {"step": list(map(int, ends)), "fitted": [m[0] for m in means], "held_out": [m[1] for m in means]}
 
@@ -180,8 +190,10 @@ def _thinned(curve: np.ndarray) -> dict[str, list[float]]:
 def _validity(problem: Problem) -> dict[str, Any]:
     """Where the result may be trusted: where the targets have halos, and where a calibrated start did."""
     start, t0 = problem._start, problem._cosmology.t0
-    masses = np.concatenate([p.features.logm0[c > 0] for p, c in zip(problem._pools, problem._chances, strict=True)])
-    masses = [np.floor(10 * masses.min() + 0.01) / 10, np.ceil(10 * masses.max() - 0.01) / 10]
+    used = np.concatenate(
+        [p.features.logm0[c > 0] for p, c in zip(problem._pools, problem._chances, strict=True)]
+    )
+    masses = [np.floor(10 * used.min() + 0.01) / 10, np.ceil(10 * used.max() - 0.01) / 10]
     times = [t or t0 for t in problem._forward.times.ravel()]
     meaning = "as in the target tables"
     if start.provenance:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from diffstar_core._halo_growth import log_halo_mass
+from diffstar_core._numerics import real
 from diffstarpop import DiffstarPopWarning, Model
 from diffstarpop._files import PathLike
 
@@ -68,7 +69,10 @@ class Comparison:
                 score = outcome.distance if outcome._source.bins else outcome.pull**2
                 family.setdefault(outcome._source.family, []).append(score)
         return {
-            part: {name: float(np.mean(x) ** (0.5 if name == "statistics" else 1)) for name, x in sorted(families.items())}
+            part: {
+                name: float(np.mean(x) ** (0.5 if name == "statistics" else 1))
+                for name, x in sorted(families.items())
+            }
             for part, families in sorted(found.items())
         }
 
@@ -84,7 +88,8 @@ class Comparison:
                 rows.append((name, *(f"{x:.4g}" for x in numbers), "", f"{o.pulls[i]:+.2f}", mark))  # type: ignore[arg-type]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+            for row in rows
         ]
         return "\n".join([*lines, "", *self._score_lines()])
 
@@ -93,7 +98,9 @@ class Comparison:
         for part, scores in self.scores.items():
             lines += [f"Scores of the {part} targets:"]
             for family, score in scores.items():
-                lines.append(f"  {family}: {'rms pull' if family == 'statistics' else 'mean distance'} {score:.4f}")
+                lines.append(
+                    f"  {family}: {'rms pull' if family == 'statistics' else 'mean distance'} {score:.4f}"
+                )
         return lines
 
 
@@ -114,25 +121,41 @@ def predict(problem: Problem, vector: np.ndarray, halos: int = EVALUATION_HALOS)
 def comparison_of(problem: Problem, vector: np.ndarray, held_out: Collection[str]) -> Comparison:
     """The comparison for these hyperparameters; `held_out` has the `target_key` of each such target."""
     values = predict(problem, vector)
-    pulls = np.asarray(problem._tally.pulls(values), float)
+    pulls = np.asarray(problem._tally.pulls(real(values)), np.float64)
     outcomes = []
     for number, target in enumerate(problem._targets):
         own, left_out = problem._tally.owner == number, target_key(target) in held_out
-        outcomes.append(Outcome(str(target), target.value, target.error, values[own], pulls[own], left_out, target))
-    _warn([o._source for o in outcomes if np.isnan(o.model).any()], "the model has no galaxy in this selection")
-    _warn(_incomplete(problem, vector, values), "halos below the lowest mass would add to this; lower --min-mass")
+        outcomes.append(
+            Outcome(str(target), target.value, target.error, values[own], pulls[own], left_out, target)
+        )
+    _warn(
+        [o._source for o in outcomes if np.isnan(o.model).any()], "the model has no galaxy in this selection"
+    )
+    _warn(
+        _incomplete(problem, vector, values),
+        "halos below the lowest mass would add to this; lower --min-mass",
+    )
     return Comparison(tuple(outcomes))
 
 
 def _incomplete(problem: Problem, vector: np.ndarray, values: np.ndarray) -> list[Target]:
     """The number densities that owe more than 2% to the lowest 0.1 dex of their halos' masses."""
-    census = [(n, t) for n, t in enumerate(problem._targets) if t.statistic in DENSITIES and not t.selection.halo_cuts]
+    census = [
+        (n, t)
+        for n, t in enumerate(problem._targets)
+        if t.statistic in DENSITIES and not t.selection.halo_cuts
+    ]
     if not census:
         return []
     log_t, log_t0 = np.log10(list(problem._groups))[:, None], np.log10(problem._cosmology.t0)
-    lowest = np.array([pool.mass_at(epoch).min() for pool, epoch in zip(problem._pools, problem._groups, strict=True)])
+    lowest = np.array(
+        [pool.mass_at(epoch).min() for pool, epoch in zip(problem._pools, problem._groups, strict=True)]
+    )
     batches = [problem._batch(EVALUATION, number) for number in range(16)]
-    edge = [b._replace(weight=b.weight * (log_halo_mass(b.halo, log_t, log_t0) < lowest[:, None] + 0.1)) for b in batches]
+    edge = [
+        b._replace(weight=b.weight * (log_halo_mass(b.halo, log_t, log_t0) < lowest[:, None] + 0.1))
+        for b in batches
+    ]
     part = np.asarray(problem._compiled_values(problem._mean_sums(vector, edge)))
     return [t for n, t in census if (part > 0.02 * values)[problem._tally.owner == n].any()]
 
@@ -143,7 +166,9 @@ def _warn(targets: Sequence[Target], cause: str) -> None:
         warnings.warn(f"{targets[0].place}{more}: {cause}", DiffstarPopWarning, stacklevel=3)
 
 
-def compare(model: PathLike | Model, targets: TargetSource | Iterable[TargetSource], **options: Any) -> Comparison:
+def compare(
+    model: PathLike | Model, targets: TargetSource | Iterable[TargetSource], **options: Any
+) -> Comparison:
     """Measure a model against targets.
 
     Args:

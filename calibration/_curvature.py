@@ -36,8 +36,13 @@ def make_jacobian(problem: Problem) -> Jacobian:
         def pulls(vector: Array) -> Array:
             latent = forward.latent(vector, batch)
             shift = (latent.u - jax.lax.stop_gradient(latent.u))[:, :, :, None]
-            linear = {name: x + sum(slopes[name][i] * shift[i] for i in range(len(u))) for name, x in histories.items()}
-            return jax.vmap(lambda sums: tally.pulls(tally.values(sums)))(tally.sums(latent, linear, batch, jnp.ones(())))
+            linear = {
+                name: x + sum(slopes[name][i] * shift[i] for i in range(len(u)))
+                for name, x in histories.items()
+            }
+            return jax.vmap(lambda sums: tally.pulls(tally.values(sums)))(
+                tally.sums(latent, linear, batch, jnp.ones(()))
+            )
 
         value, derivative = jax.linearize(pulls, vector)
         directions = jax.nn.one_hot(problem._index, len(vector))

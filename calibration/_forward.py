@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
 from diffstar_core import BurstParams, HaloParams, evolve, evolve_bursty
+from diffstar_core._bursts import CELLS, burst_factors, lattice_step
 from diffstar_core._unbounded import FREE, to_galaxy
 from diffstarpop._hyperparameters import unpack
 from diffstarpop._population import components
@@ -18,9 +19,12 @@ from diffstarpop._population import components
 from ._batches import Batch
 from ._quantities import BURST_WINDOWS
 
+EXPLORATION = 0.2
+"""The share of halos that pick a component at random, so that an unused one can grow back."""
+
 
 class Latent(NamedTuple):
-    """Every halo of a batch gets one galaxy from each component, with that component's weight."""
+    """Each halo's galaxies, one from every component or from a chosen one, and their weights."""
 
     share: Float[Array, "2 pools components n"]
     u: Float[Array, "coordinates 2 pools components n"]
@@ -48,6 +52,8 @@ class Forward:
         if self.break_time is not None:
             u = jnp.concatenate([u, jnp.abs(jnp.stack(bursts[:2]))[:, None, None] + jnp.zeros_like(u[:2])])
         share = jnp.exp(mixture.log_weight)
+        if batch.choice is not None:
+            share, u = _choose(share, u, batch.choice.ravel())
         return Latent(*(jnp.moveaxis(x.reshape(*x.shape[:-1], *shape), -4, -2) for x in (share, u)))
 
     def histories(self, u: Array, batch: Batch) -> dict[str, Float[Array, "2 pools times components n"]]:
@@ -69,16 +75,31 @@ class Forward:
         if self.break_time is None or noise is None:
             history = evolve(galaxy, halo, t, fields=fields, **cosmology)
             return {name: getattr(history, name) for name in fields}
-        bursts = BurstParams(*u.T[len(FREE) :], self.break_time)
-        found = {name: burst_residual(bursts, noise, t, BURST_WINDOWS[name], self.t0) for name in self.fields if name in BURST_WINDOWS}
-        history = evolve_bursty(galaxy, halo, t, bursts, noise, fields=fields, **cosmology) if fields else None
+        bursts = BurstParams(u[:, -2], u[:, -1], self.break_time)
+        found = {
+            name: burst_residual(bursts, noise, t, BURST_WINDOWS[name], self.t0)
+            for name in self.fields
+            if name in BURST_WINDOWS
+        }
+        history = evolve_bursty(galaxy, halo, t, bursts, noise, fields=fields, **cosmology)
         return found | {name: getattr(history, name) for name in fields}
+
+
+def _choose(share: Array, u: Array, choice: Array) -> tuple[Array, Array]:
+    """Keep one component for each halo, weighted so that values and gradients keep their expectation."""
+    chance = jax.lax.stop_gradient((1 - EXPLORATION) * share + EXPLORATION / len(share))
+    index = jnp.sum(choice > jnp.cumsum(chance, axis=0)[:-1], axis=0)
+    weight, chosen = share[0] / chance[0], u[:, 0]
+    for k in range(1, len(share)):
+        weight, chosen = (
+            jnp.where(index == k, share[k] / chance[k], weight),
+            jnp.where(index == k, u[:, k], chosen),
+        )
+    return weight[None], chosen[:, None]
 
 
 def burst_residual(bursts: BurstParams, noise: Array, t: Array, window: float, t0: float) -> Array:
     """log10 of the burst factor, averaged over the `window` before each time `t`; both in Gyr."""
-    from diffstar_core._bursts import CELLS, burst_factors, lattice_step
-
     factors, step = burst_factors(bursts, noise, t0), lattice_step(t0)
 
     def area(end: Array) -> Array:
@@ -95,7 +116,9 @@ def _across(devices: tuple[Any, ...], function: Callable[..., Any]) -> Callable[
     if len(devices) == 1:
         return function
     spec = PartitionSpec("halos")
-    sharded = jax.shard_map(function, mesh=Mesh(devices, ("halos",)), in_specs=spec, out_specs=spec, check_vma=False)
+    sharded = jax.shard_map(
+        function, mesh=Mesh(devices, ("halos",)), in_specs=spec, out_specs=spec, check_vma=False
+    )
 
     def call(*arguments: Any) -> Any:
         count = len(arguments[0])

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from diffstar_core import HaloParams
+from diffstar_core._blocks import tuned_jit
 from diffstar_core._halo_growth import log_halo_mass
 from diffstarpop import Halos, InputError
 from diffstarpop._chunks import map_chunks
@@ -38,22 +39,24 @@ class Pool:
     def mass_at(self, t: float) -> np.ndarray:
         """log10 of each halo's peak mass in Msun at `t` in Gyr."""
         logs = np.log10(t), np.log10(self.t0)
-        return map_chunks(lambda *halo: _mass(HaloParams(*halo), *logs), list(map(np.asarray, self.halo)), CHUNK)["m"]
+        return map_chunks(
+            lambda *halo: _mass(HaloParams(*halo), *logs), list(map(np.asarray, self.halo)), CHUNK
+        )["m"]
 
 
-@jax.jit
+@tuned_jit
 def _mass(halo: HaloParams, log_t: float, log_t0: float) -> dict[str, jax.Array]:
     return {"m": log_halo_mass(halo, log_t, log_t0)}
 
 
-@jax.jit
+@tuned_jit
 def _features(satellite: np.ndarray, halo: HaloParams, t0: float) -> dict[str, jax.Array]:
     return halo_features(halo, satellite, t0)._asdict()
 
 
 def _pool(halo: HaloParams, satellite: np.ndarray, weight: np.ndarray, volume: float, t0: float) -> Pool:
     columns = [np.asarray(x, float) for x in (satellite, *halo)]
-    found = map_chunks(lambda status, *row: _features(status, HaloParams(*row), t0), columns, CHUNK)
+    found: Any = map_chunks(lambda status, *row: _features(status, HaloParams(*row), t0), columns, CHUNK)
     return Pool(HaloParams(*columns[1:]), Features(**found), weight / weight.sum(), weight.sum() / volume, t0)
 
 
@@ -86,7 +89,9 @@ class UserHalos:
         self._sampled = self._column("sampled_at_gyr", np.nan)
         bad = ~(np.isfinite(self._weight) & (self._weight >= 0))
         if bad.any():
-            raise InputError(f"halo {halos.halo_id[bad][0]} has the weight {self._weight[bad][0]}, not 0 or more")
+            raise InputError(
+                f"halo {halos.halo_id[bad][0]} has the weight {self._weight[bad][0]}, not 0 or more"
+            )
 
     def _column(self, name: str, default: float) -> np.ndarray:
         values = self._halos.columns.get(name, np.full(len(self._halos), default))
@@ -111,7 +116,9 @@ class UserHalos:
                 f"sampled_at_gyr = {epoch:.4g}"
             )
         halos = self._halos[rows]
-        return _pool(halos.params, halos.is_satellite, self._weight[rows], self._volume or np.nan, self.cosmology.t0)
+        return _pool(
+            halos.params, halos.is_satellite, self._weight[rows], self._volume or np.nan, self.cosmology.t0
+        )
 
 
 class BuiltInHalos:

@@ -9,8 +9,11 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from diffstar_core import HaloParams
+from diffstar_core._blocks import tuned_jit
 from diffstar_core._unbounded import FREE, to_unbounded
 from diffstarpop import Catalog, DiffstarPopWarning, InputError, Model, iter_catalog
+from diffstarpop._cosmology import Cosmology
 from diffstarpop._features import Features, halo_features
 from diffstarpop._files import PathLike
 from diffstarpop._hyperparameters import INDEX, unpack
@@ -34,13 +37,23 @@ def _galaxies(catalog: PathLike | Catalog, random: np.random.Generator) -> tuple
         good = succeeded(chunk)
         failed += int(np.sum(~good))
         form = chunk.fit.get("form", np.full(len(chunk), 3))
-        columns = [*to_unbounded(chunk.params), form, *chunk.halo_params, chunk.halo["upid"] != -1, weights(chunk)]
+        columns = [
+            *to_unbounded(chunk.params),
+            form,
+            *chunk.halo_params,
+            chunk.halo["upid"] != -1,
+            weights(chunk),
+        ]
         table = np.vstack([table, np.column_stack([*columns, random.random(len(chunk))])[good]])
         table = table[np.argsort(table[:, -1])[:MOST_GALAXIES]]
     if failed:
-        warnings.warn(f"{failed} failed fits are left out of the starting model", DiffstarPopWarning, stacklevel=3)
+        warnings.warn(
+            f"{failed} failed fits are left out of the starting model", DiffstarPopWarning, stacklevel=3
+        )
     if len(table) < FEWEST_GALAXIES:
-        raise InputError(f"a starting model needs {FEWEST_GALAXIES} good fits, and the catalog has {len(table)}")
+        raise InputError(
+            f"a starting model needs {FEWEST_GALAXIES} good fits, and the catalog has {len(table)}"
+        )
     return table[:, :-1].T, chunk
 
 
@@ -57,7 +70,7 @@ def fit_parameters(catalog: PathLike | Catalog, *, seed: int = 0) -> Model:
     random = np.random.default_rng(seed)
     table, chunk = _galaxies(catalog, random)
     u, form, weight = np.clip(table[:8], -REACH, REACH), table[8], table[-1] / table[-1].mean()
-    features = jax.jit(halo_features)(chunk.halo_params._make(table[9:14]), table[14], chunk.t0)
+    features = tuned_jit(halo_features)(HaloParams(*table[9:14]), table[14], chunk.t0)
     neutral = neutral_model()
 
     # A fit with no quenching event has placeholders for its parameters. Values drawn from the
@@ -72,7 +85,7 @@ def fit_parameters(catalog: PathLike | Catalog, *, seed: int = 0) -> Model:
     def vector(z: Array) -> Array:
         return jnp.asarray(neutral._vector).at[index].add(factor @ z)
 
-    @jax.jit
+    @tuned_jit
     def optimized(u: Array, features: Features, weight: Array) -> Array:
         def loss(z: Array) -> Array:
             return z @ z / 2 - weight @ log_density(unpack(vector(z))[0], features, u)
@@ -87,7 +100,7 @@ def fit_parameters(catalog: PathLike | Catalog, *, seed: int = 0) -> Model:
     found = np.asarray(optimized(u, features, weight), float).round(5)
     if not np.isfinite(found).all():
         raise InputError("the likelihood of the catalog's parameters is not finite")
-    cosmology = replace(chunk.cosmology, f_baryon=chunk.attrs.get("f_baryon", neutral.f_baryon))
+    cosmology = Cosmology(**chunk.attrs["cosmology"] | {"f_baryon": chunk.attrs["f_baryon"]})
     return replace(
         neutral,
         name="maximum-likelihood",

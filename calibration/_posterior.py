@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
+
+from diffstar_core._blocks import tuned_jit
 
 from ._curvature import Jacobian, inverse_root
 from ._problem import POSTERIOR, Problem
@@ -26,21 +27,26 @@ class Laplace(NamedTuple):
 def laplace(jacobian: Jacobian, z: np.ndarray, pulls: np.ndarray, fitted: np.ndarray) -> Laplace:
     """The approximation at `z`, where the targets' values have these `pulls`."""
     inflation = float(np.sqrt(max(np.mean(pulls[fitted] ** 2), 1)))
-    halves = np.mean([jacobian(z, n, POSTERIOR)[1][:, fitted] for n in range(JACOBIAN_BATCHES)], axis=0) / inflation
+    halves = (
+        np.mean([jacobian(z, n, POSTERIOR)[1][:, fitted] for n in range(JACOBIAN_BATCHES)], axis=0)
+        / inflation
+    )
     # The product of independent halves: a square would take the batch's noise for information.
     cross = halves[0].T @ halves[1]
     return Laplace(halves.mean(axis=0), inverse_root((cross + cross.T) / 2, 1.0), inflation)
 
 
-def draw_posterior(problem: Problem, z: np.ndarray, fit: Laplace, fitted: np.ndarray, count: int) -> np.ndarray:
+def draw_posterior(
+    problem: Problem, z: np.ndarray, fit: Laplace, fitted: np.ndarray, count: int
+) -> np.ndarray:
     """`count` values of `z`, of shape (count, names).
 
     A Gaussian draw goes far along the unconstrained directions, which are straight only near the best
     fit, and so misses the targets by more than the posterior allows. Gauss-Newton steps take it back to
     the pulls that the linear theory gave it.
     """
-    batch, tally = problem._batch(POSTERIOR), problem._tally
-    compiled = jax.jit(lambda sums: tally.pulls(tally.values(sums)))
+    batch, tally = problem._smooth_batch(POSTERIOR), problem._tally
+    compiled = tuned_jit(lambda sums: tally.pulls(tally.values(sums)))
 
     def pulls(point: np.ndarray) -> np.ndarray:
         sums = problem._mean_sums(problem._exact_vector(point), [batch], 1.0)

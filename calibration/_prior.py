@@ -25,10 +25,26 @@ _UNQUENCHED = {"log_tq": 1.8, "q_dt": 0.2}
 _PARAMETER_SCALES = dict(zip(FREE, (0.4, 0.7, 0.6, 1.5, 0.6, 0.8, 1.0, 2.0), strict=True))
 """How far each parameter's mean may be expected to move, in the unbounded space."""
 
-_FACTOR_SCALES = {"": 1.0, "p50": 0.4, "p50^2": 0.15, "satellite": 0.3, "satellite*p50": 0.15, "infall": 0.5, "infall^2": 0.3, "infall*p50": 0.2, "stall": 0.4, "early": 0.4, "mid": 0.4, "late": 0.4}
+_FACTOR_SCALES = {
+    "": 1.0,
+    "p50": 0.4,
+    "p50^2": 0.15,
+    "satellite": 0.3,
+    "satellite*p50": 0.15,
+    "infall": 0.5,
+    "infall^2": 0.3,
+    "infall*p50": 0.2,
+    "stall": 0.4,
+    "early": 0.2,
+    "mid": 0.2,
+    "late": 0.2,
+    "crossing": 0.8,
+    "crossing^2": 0.3,
+    "satellite*crossing": 0.2,
+}
 """The same for each family of terms, as a share of that."""
 
-KNOBS = {"decay": 0.55, "width": 0.5, "width_terms": 0.4, "weight": 2.5, "corr": 0.5, "share": 0.7}
+KNOBS = {"decay": 0.45, "width": 0.5, "width_terms": 0.4, "weight": 2.5, "corr": 0.5, "share": 0.7}
 
 MASS_DECAY = 0.55
 """Each further order in mass may move this much less: the smoothness prior."""
@@ -40,11 +56,14 @@ def neutral_model() -> Model:
     for index, component in enumerate(COMPONENTS):
         typical = _TYPICAL._replace(**_UNQUENCHED) if index == 0 else _TYPICAL
         if index == 2:
-            typical = typical._replace(q_rejuv=-1.5, log_tq=1.0)
+            typical = typical._replace(q_drop=-2.2, q_rejuv=-1.8, log_tq=1.2)
+            vector[INDEX["stripped.log_tq.mean.infall"]] = -0.8
+            vector[INDEX["stripped.weight.constant"]] = -3
+            vector[INDEX["stripped.weight.satellite"]] = 3
         for name, mean in zip(FREE, np.asarray(to_unbounded(typical), float).round(3), strict=True):
             vector[INDEX[f"{component}.{name}.mean.constant"]] = mean
             vector[INDEX[f"{component}.{name}.width.constant"]] = np.log(_NEUTRAL_WIDTHS[name]).round(3)
-    vector[-3:] = DEFAULT_BURSTS["um"]
+    vector[-3:] = np.asarray(DEFAULT_BURSTS["um"])
     cosmology = replace(DEFAULT_COSMOLOGY, f_baryon=F_BARYON)
     return Model("neutral", cosmology, MASS_SPAN, (0.0, cosmology.t0), "not calibrated", vector)
 
@@ -68,7 +87,12 @@ def prior_width(name: str) -> float:
             return _PARAMETER_SCALES[parameter] * _term_scale(term)
         case [_, _, "width", "constant"]:
             return KNOBS["width"]
-        case [_, _, "width", "mass1" | "mass2" | "mass3" | "p50" | "satellite" | "infall" | "mid" as term]:
+        case [
+            _,
+            _,
+            "width",
+            "mass1" | "mass2" | "mass3" | "p50" | "satellite" | "infall" | "mid" | "crossing" as term,
+        ]:
             return KNOBS["width_terms"] * _term_scale(term)
         case [_, _, "correlation", _]:
             return KNOBS["corr"]
@@ -99,4 +123,8 @@ def prior_factor(names: Sequence[str], smoothness: float) -> np.ndarray:
     roles = np.array([name.partition(".")[2] for name in names])
     correlation = np.where(roles[:, None] == roles, KNOBS["share"], 0.0)
     np.fill_diagonal(correlation, 1)
-    return np.array([prior_width(name) for name in names])[:, None] / smoothness * np.linalg.cholesky(correlation)
+    return (
+        np.array([prior_width(name) for name in names])[:, None]
+        / smoothness
+        * np.linalg.cholesky(correlation)
+    )

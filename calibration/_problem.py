@@ -1,6 +1,8 @@
 """Targets, halos and a starting model, joined into functions of the free hyperparameters."""
 
 import hashlib
+import os
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -12,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from diffstar_core._blocks import tuned_jit
-from diffstarpop import Catalog, InputError, Model, load_model
+from diffstar_core._blocks import is_traced, tuned_jit
+from diffstarpop import Catalog, DiffstarPopWarning, InputError, Model, load_model
 from diffstarpop._cosmology import resolve_cosmology
 from diffstarpop._files import PathLike
 from diffstarpop._halo_input import as_halos
@@ -30,7 +32,7 @@ from ._tally import Sums, Tally, needed_quantities
 from ._target_tables import TargetSource, read_targets
 from ._targets import Target
 
-BATCH_SIZE = 4096
+BATCH_SIZE = 8192
 FIXED, STEPS, CURVATURE, EVALUATION, POSTERIOR, HOLDOUT = range(6)
 """Independent streams of random numbers."""
 
@@ -44,7 +46,7 @@ class Problem:
     Args:
         targets: Paths of target tables, and `Statistic`s.
         halos: Whatever `populate` takes; by default the population of `mock`.
-        start: A model, its file, `um` or `tng`, or a catalog for `fit_parameters`; by default a neutral model.
+        start: A model, its file, `um`, `tng`, or a catalog for `fit_parameters`; by default a neutral one.
         free: Patterns of the hyperparameters to tune, such as `quenched.weight.*`; by default all.
         smoothness: The prior's widths are divided by this.
         bursts: Give the galaxies bursts, and tune their amplitude and slope too.
@@ -92,9 +94,15 @@ class Problem:
         cosmology = self._source.cosmology
         self._cosmology = replace(cosmology, f_baryon=cosmology.f_baryon or self._start.f_baryon)
         epochs = [self._source.epoch(target) for target in self._targets]
-        self._groups = {e: [t for t, own in zip(self._targets, epochs, strict=True) if own == e] for e in sorted(set(epochs))}
+        self._groups = {
+            e: [t for t, own in zip(self._targets, epochs, strict=True) if own == e]
+            for e in sorted(set(epochs))
+        }
         self._pools = [self._source.pool(epoch, group[0]) for epoch, group in self._groups.items()]
-        self._chances = [sampling_chances(pool, *item) for pool, item in zip(self._pools, self._groups.items(), strict=True)]
+        self._chances = [
+            sampling_chances(pool, *item)
+            for pool, item in zip(self._pools, self._groups.items(), strict=True)
+        ]
         self._batches = Batches(self._pools, self._chances, batch_size, bursts)
         self._forward = Forward(
             times=_times(self._groups.values(), cosmology.t0),
@@ -106,14 +114,16 @@ class Problem:
         )
         numbers = [list(self._groups).index(epoch) for epoch in epochs]
         self._tally = Tally(self._targets, numbers, [pool.density for pool in self._pools], self._forward)
-        self._compiled_sums, self._compiled_values = tuned_jit(self._sums), jax.jit(self._tally.values)
+        self._compiled_sums, self._compiled_values = tuned_jit(self._sums), tuned_jit(self._tally.values)
 
     def loss(self, z: Float[ArrayLike, " names"]) -> Float[Array, ""]:
         """chi^2 / 2 + |z|^2 / 2, on one fixed batch of halos and random numbers. Pass it to `jit` or `grad`.
 
         Choose `batch_size` so large that this batch's noise lies below the targets' errors.
         """
-        sums = self._compiled_sums(self._vector(z), self._batch(FIXED), 1.0)
+        if is_traced(z):
+            _warn_of_wrong_sums()
+        sums = self._compiled_sums(self._vector(z), self._smooth_batch(FIXED), 1.0)
         pulls = self._tally.pulls(self._tally.values(jax.tree.map(lambda x: x.mean(axis=0), sums)))
         return (jnp.sum(pulls**2) + jnp.sum(jnp.square(z))) / 2
 
@@ -130,7 +140,11 @@ class Problem:
 
     def _vector(self, z: ArrayLike) -> Array:
         """All hyperparameters, in the order of `NAMES`."""
-        return jnp.asarray(self._start._vector).at[self._index].add(jnp.matmul(self._factor, z, precision="highest"))
+        return (
+            jnp.asarray(self._start._vector)
+            .at[self._index]
+            .add(jnp.matmul(self._factor, z, precision="highest"))
+        )
 
     def _exact_vector(self, z: ArrayLike) -> np.ndarray:
         """The same for a model file: short in the free ones, and untouched in the rest."""
@@ -142,19 +156,27 @@ class Problem:
     def _batch(self, stream: int, number: int = 0) -> Batch:
         return self._batches.draw(self._seed, stream, number)
 
+    def _smooth_batch(self, stream: int, number: int = 0) -> Batch:
+        """A batch whose sums are continuous in the hyperparameters, at the cost of every component."""
+        return self._batch(stream, number)._replace(choice=None)
+
     def _sums(self, vector: Array, batch: Batch, softness: Any) -> Sums:
         latent = self._forward.latent(vector, batch)
         return self._tally.sums(latent, self._forward.histories(latent.u, batch), batch, softness)
 
     def _mean_sums(self, vector: ArrayLike, batches: Iterable[Batch], softness: float = 0.0) -> Sums:
-        found = [jax.device_get(self._compiled_sums(jnp.asarray(vector), batch, softness)) for batch in batches]
+        found = [
+            jax.device_get(self._compiled_sums(jnp.asarray(vector), batch, softness)) for batch in batches
+        ]
         return Sums(*(np.concatenate(parts).mean(axis=0, dtype=float) for parts in zip(*found, strict=True)))
 
     @cached_property
     def _fingerprint(self) -> dict[str, str]:
         """Hashes of all that a run depends on, by what a user would call it."""
         parts = {
-            "targets": [(str(t), t.bins, t.selection, t.t, t.value.tolist(), t.error.tolist()) for t in self._targets],
+            "targets": [
+                (str(t), t.bins, t.selection, t.t, t.value.tolist(), t.error.tolist()) for t in self._targets
+            ],
             "halos": [np.array([*p.halo, p.weight, p.features.satellite]).tobytes() for p in self._pools],
             "starting model": self._start.fingerprint,
             "seed": self._seed,
@@ -162,6 +184,18 @@ class Problem:
             "cosmology or volume": (self._cosmology, [pool.density for pool in self._pools]),
         }
         return {name: hashlib.sha256(repr(part).encode()).hexdigest()[:16] for name, part in parts.items()}
+
+
+def _warn_of_wrong_sums() -> None:
+    """The user's own `jit` or `grad` compiles without the options that keep `tuned_jit` safe."""
+    affected = jax.__version__ in ("0.10.2", "0.11.0") and jax.default_backend() == "cpu"
+    if affected and "ynn_fusion_type" not in os.environ.get("XLA_FLAGS", ""):
+        warnings.warn(
+            f"JAX {jax.__version__} can get large sums wrong on a CPU, under your own jit or grad. Set "
+            "XLA_FLAGS=--xla_cpu_experimental_ynn_fusion_type= before Python starts",
+            DiffstarPopWarning,
+            stacklevel=3,
+        )
 
 
 def _starting_model(start: PathLike | Model | Catalog | None, seed: int) -> Model:
@@ -181,7 +215,9 @@ def _open(
             raise InputError("--min-mass is for the built-in halos, and cannot go with --halos")
         source = UserHalos(as_halos(halos, seed=seed, **reading), volume)
         return source, read_targets(targets, source.cosmology)
-    unused = sorted({*reading, *(["volume"] if volume is not None else [])} - {"simulation", "cosmology", "t0"})
+    unused = sorted(
+        {*reading, *(["volume"] if volume is not None else [])} - {"simulation", "cosmology", "t0"}
+    )
     if unused:
         raise InputError(f"--{unused[0].replace('_', '-')} describes --halos, which is not given")
     cosmology = resolve_cosmology(**reading)
@@ -191,7 +227,9 @@ def _open(
 
 def _times(groups: Iterable[Sequence[Target]], t0: float) -> np.ndarray:
     """The times that each pool is needed at, filled up to one length."""
-    rows = [sorted({t or t0 for x in group for t in (x.custom and x.custom.times) or [x.t]}) for group in groups]
+    rows = [
+        sorted({t or t0 for x in group for t in (x.custom and x.custom.times) or [x.t]}) for group in groups
+    ]
     return np.array([row + row[-1:] * (max(map(len, rows)) - len(row)) for row in rows])
 
 

@@ -90,8 +90,12 @@ _RATES = ("sfr", "mstar")
 
 QUANTITIES = {
     "logmstar": Quantity(partial(_log_mass, "mstar"), ("mstar",), (0, 16), 0.03),
-    "logmstar_surviving": Quantity(partial(_log_mass, "mstar_surviving"), ("mstar_surviving",), (0, 16), 0.03),
-    "logsfr": Quantity(lambda galaxies: _logssfr(galaxies) + _log_mass("mstar", galaxies), _RATES, (-12, 6), 0.05),
+    "logmstar_surviving": Quantity(
+        partial(_log_mass, "mstar_surviving"), ("mstar_surviving",), (0, 16), 0.03
+    ),
+    "logsfr": Quantity(
+        lambda galaxies: _logssfr(galaxies) + _log_mass("mstar", galaxies), _RATES, (-12, 6), 0.05
+    ),
     "logssfr": Quantity(_logssfr, _RATES, (LOG_SSFR_FLOOR, -5), 0.05),
     "sfr": Quantity(partial(_history, "sfr"), ("sfr",), (0, 1e6), 0.05),
     "passive": Quantity(_passive, _RATES, (0, 1)),

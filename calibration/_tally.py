@@ -83,11 +83,18 @@ class Tally:
         forward: It has each pool's times.
     """
 
-    def __init__(self, targets: Sequence[Target], pools: Sequence[int], densities: Sequence[float], forward: Forward) -> None:
+    def __init__(
+        self, targets: Sequence[Target], pools: Sequence[int], densities: Sequence[float], forward: Forward
+    ) -> None:
         self._forward = forward
-        self.custom = [(target.custom, pool) for target, pool in zip(targets, pools, strict=True) if target.custom]
+        self.custom = [
+            (target.custom, pool) for target, pool in zip(targets, pools, strict=True) if target.custom
+        ]
         self._selections = _numbered(sorted((t.selection for t in targets), key=lambda s: bool(_factors(s))))
-        parts = [Moment(), *(p for t in targets for row in (*_summands(t), _factors(t.selection)) for p in row)]
+        parts = [
+            Moment(),
+            *(p for t in targets for row in (*_summands(t), _factors(t.selection)) for p in row),
+        ]
         self._moments = [part for part in dict.fromkeys(parts) if isinstance(part, Moment)]
         self._cuts: dict[tuple[str, bool], list[Cut]] = {}
         for cut in dict.fromkeys(part for part in parts if isinstance(part, Cut)):
@@ -95,12 +102,19 @@ class Tally:
         self._summands = _numbered([*self._moments, *(cut for cuts in self._cuts.values() for cut in cuts)])
 
         self.owner = np.repeat(np.arange(len(targets)), [len(target.value) for target in targets])
-        self.value, self.error = (np.concatenate([getattr(t, name) for t in targets]) for name in ("value", "error"))
+        self.value, self.error = (
+            np.concatenate([getattr(t, name) for t in targets]) for name in ("value", "error")
+        )
         self._kind = np.array([target.statistic for target in targets])[self.owner]
         self._terms = np.array([[self._summands[p] for p in row] for t in targets for row in _summands(t)]).T
-        cells = [(p, self._slot(p, t.t), self._selections[t.selection]) for t, p in zip(targets, pools, strict=True)]
+        cells = [
+            (p, self._slot(p, t.t), self._selections[t.selection])
+            for t, p in zip(targets, pools, strict=True)
+        ]
         self._cell = tuple(np.array(cells)[self.owner].T)
-        self._scale = np.array([_scale(t, densities[p]) for t, p in zip(targets, pools, strict=True)])[self.owner]
+        self._scale = np.array([_scale(t, densities[p]) for t, p in zip(targets, pools, strict=True)])[
+            self.owner
+        ]
         whole = [bool(t.bins) and abs(t.value.sum() - 1) <= SUM_TOLERANCE for t in targets]
         self._normalized = np.array(whole)[self.owner]
 
@@ -116,7 +130,9 @@ class Tally:
         weight = (latent.share * batch.weight[:, :, None])[:, :, None]
 
         halo, features = jax.tree.map(lambda x: x[:, :, None, None], (batch.halo, batch.features))
-        logmh = log_halo_mass(halo, np.log10(self._forward.times)[..., None, None], np.log10(self._forward.t0))
+        logmh = log_halo_mass(
+            halo, np.log10(self._forward.times)[..., None, None], np.log10(self._forward.t0)
+        )
         limits = np.stack([halo_limits(selection) for selection in self._selections], axis=-1)[..., None]
         inside = selected(limits, features, logmh).astype(weight.dtype)
 
@@ -127,7 +143,9 @@ class Tally:
         if factors:
             chosen = inside[:, :, :, plain:, None] * weight[:, :, :, None]
             for depth in range(max(map(len, factors))):
-                chosen *= summands[:, :, :, np.array([row[depth] if depth < len(row) else 0 for row in factors])]
+                chosen *= summands[
+                    :, :, :, np.array([row[depth] if depth < len(row) else 0 for row in factors])
+                ]
             rest = jnp.einsum("hptskn,hptvkn->hptsv", stored(chosen), summands, precision="highest")
             table = jnp.concatenate([table, rest], axis=3)
         custom = [self.custom_values(*pair, latent, histories, batch) for pair in self.custom]
@@ -137,9 +155,14 @@ class Tally:
         """Every summand, with the axes (half, pool, time, summand, component, halo)."""
         shape = (*shape[:2], self._forward.times.shape[1], *shape[2:])
         names = sorted({part.quantity for part in self._summands} - {""})
-        values = stored({name: jnp.broadcast_to(QUANTITIES[name].function(galaxies), shape) for name in names})
+        values = stored(
+            {name: jnp.broadcast_to(QUANTITIES[name].function(galaxies), shape) for name in names}
+        )
         values[""] = jnp.ones(shape)
-        blocks = [(values[name] ** power * (p50 - 0.5) ** tilt)[:, :, :, None] for name, power, tilt in self._moments]
+        blocks = [
+            (values[name] ** power * (p50 - 0.5) ** tilt)[:, :, :, None]
+            for name, power, tilt in self._moments
+        ]
         for (name, _), cuts in self._cuts.items():
             blocks.append(_within(values[name][:, :, :, None], cuts, jnp.asarray(galaxies.softness)))
         return stored(jnp.concatenate(stored(blocks), axis=3))
@@ -152,13 +175,20 @@ class Tally:
         found = []
         for half in range(2):
             weight = (latent.share[half, pool] * batch.weight[half, pool]).ravel()
-            fields = {name: histories[name][half, pool, slots].reshape(len(slots), -1).T for name in statistic.fields}
+            fields = {
+                name: histories[name][half, pool, slots].reshape(len(slots), -1).T
+                for name in statistic.fields
+            }
             params = to_galaxy(latent.u[: len(FREE), half, pool].reshape(len(FREE), -1))
-            logm0, p50, satellite = (jnp.tile(x[half, pool], latent.share.shape[2]) for x in batch.features[:3])
+            logm0, p50, satellite = (
+                jnp.tile(x[half, pool], latent.share.shape[2]) for x in batch.features[:3]
+            )
             sample = Sample(weight / weight.sum(), params, History(**fields), logm0, p50, satellite > 0)
             found.append(jnp.ravel(statistic.function(sample)))
         if found[0].size != np.size(statistic.value):
-            raise InputError(f"{statistic.name}: its function gives {found[0].size} numbers, not {np.size(statistic.value)}")
+            raise InputError(
+                f"{statistic.name}: it gives {found[0].size} numbers, not {np.size(statistic.value)}"
+            )
         return jnp.stack(found)
 
     def counts(self, sums: Sums) -> Array:
@@ -179,14 +209,18 @@ class Tally:
         found = mean
         for kind in sorted(by_kind.keys() & set(self._kind)):
             found = jnp.where(self._kind == kind, by_kind[kind], found)
-        found = jnp.where(np.isin(self._kind, DENSITIES), found, found + (self.value - found) * (EMPTY / count))
+        found = jnp.where(
+            np.isin(self._kind, DENSITIES), found, found + (self.value - found) * (EMPTY / count)
+        )
         return found.at[np.flatnonzero(self._kind == "custom")].set(sums.custom)
 
     def pulls(self, values: Array) -> Array:
         """(model - target) / error. Densities span decades, and are compared as logarithms."""
         census = np.isin(self._kind, DENSITIES)
         ratio = jnp.where(census, values, 1) / np.where(census, self.value, 1)
-        return jnp.where(census, self.value * jnp.log(0.999 * ratio + 0.001), values - self.value) / self.error
+        return (
+            jnp.where(census, self.value * jnp.log(0.999 * ratio + 0.001), values - self.value) / self.error
+        )
 
 
 def _scale(target: Target, density: float) -> float:
@@ -201,7 +235,9 @@ def _within(x: Array, cuts: Sequence[Cut], softness: Array) -> Array:
     low, high, smoothing, scatter = np.array([cut[1:] for cut in cuts]).T[..., None, None]
     if cuts[0].quantity == "logssfr":
         # Galaxies pile up on the floor, and a sharp edge there must not cut the pile in half.
-        low, high = (np.where((edge <= LOG_SSFR_FLOOR) & (smoothing == 0), -np.inf, edge) for edge in (low, high))
+        low, high = (
+            np.where((edge <= LOG_SSFR_FLOOR) & (smoothing == 0), -np.inf, edge) for edge in (low, high)
+        )
     low, high = np.maximum(low, -1e9), np.clip(high, -1e9, 1e9)
     if scatter.all():
         sigma = np.hypot(smoothing, scatter)

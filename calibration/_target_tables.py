@@ -25,10 +25,10 @@ FORMAT_VERSION = 1
 POPULATIONS = ("centrals", "satellites", "all")
 STELLAR_MASSES = ("logmstar", "logmstar_surviving")
 
-DISTRIBUTION_COUNT = 1000
+DISTRIBUTION_COUNT = 1300
 """A distribution with no `error` column is trusted as much as a histogram of this many galaxies."""
 
-PROBABILITY_FLOOR = 0.004
+PROBABILITY_FLOOR = 0.02
 """Added to a bin's probability in its error, so that an empty bin is not known exactly."""
 
 SUM_TOLERANCE = 0.02
@@ -54,7 +54,9 @@ def read_targets(sources: TargetSource | Iterable[TargetSource], cosmology: Cosm
 def _custom(statistic: Statistic, t0: float) -> Target:
     value = np.ravel(statistic.value).astype(float)
     if np.size(statistic.error) not in (1, len(value)):
-        raise InputError(f"{statistic.name}: it has {len(value)} values, but {np.size(statistic.error)} errors")
+        raise InputError(
+            f"{statistic.name}: it has {len(value)} values, but {np.size(statistic.error)} errors"
+        )
     error = np.broadcast_to(np.ravel(statistic.error), value.shape).astype(float)
     if not np.all(np.isfinite(value) & np.isfinite(error) & (error > 0)):
         raise InputError(f"{statistic.name}: values must be finite, and errors finite and above 0")
@@ -63,7 +65,9 @@ def _custom(statistic: Statistic, t0: float) -> Target:
     if not set(statistic.fields) <= set(History._fields):
         raise InputError(f"{statistic.name}: fields must be among {', '.join(History._fields)}")
     everything = Selection("all", (), ())
-    return Target(statistic.name, statistic.name, "custom", "", everything, None, value, error, custom=statistic)
+    return Target(
+        statistic.name, statistic.name, "custom", "", everything, None, value, error, custom=statistic
+    )
 
 
 class _TargetTable:
@@ -81,7 +85,9 @@ class _TargetTable:
         self.among = self._choice("among", FLAGS, "")
         self.smoothing, self.scatter = self._optional("smoothing", 0), self._optional("scatter", 0)
         table.require(self.smoothing >= 0, "smoothing", self.smoothing, "but cannot be negative")
-        table.require((self.scatter >= 0) & (self.scatter <= 2), "scatter", self.scatter, "not from 0 to 2 dex")
+        table.require(
+            (self.scatter >= 0) & (self.scatter <= 2), "scatter", self.scatter, "not from 0 to 2 dex"
+        )
         self._check_columns()
 
     def targets(self) -> list[Target]:
@@ -109,8 +115,8 @@ class _TargetTable:
         # Such a column may be a misspelt selection, which would silently select everything.
         if unknown:
             raise InputError(
-                f"{self.table.name}: the column '{unknown[0]}' means nothing in this kind of target table. It "
-                f"takes {', '.join(sorted(own | _COMMON))}, QUANTITY_min and QUANTITY_max; put remarks in 'note'"
+                f"{self.table.name}: the column '{unknown[0]}' means nothing in such a target table. It "
+                f"takes {', '.join(sorted(own | _COMMON))}, QUANTITY_min, QUANTITY_max and note"
             )
         for column, unit in self.table.units.items():
             if unit and column not in _NOTES and unit.lower().replace(" ", "") not in _units_of(column):
@@ -128,7 +134,9 @@ class _TargetTable:
             low, high = self._optional(f"{name}_min", -np.inf), self._optional(f"{name}_max", np.inf)
             self.table.require(low < high, f"{name}_min", low, f"which is not below {name}_max")
             least, most = limits[name]
-            cause = f"but {name} lies from {least:g} to {most:g}" + (" (it is a log10)" * name.startswith("log"))
+            cause = f"but {name} lies from {least:g} to {most:g}" + (
+                " (it is a log10)" * name.startswith("log")
+            )
             for column, values in ((f"{name}_min", low), (f"{name}_max", high)):
                 plausible = np.isinf(values) | (np.abs(values - (least + most) / 2) <= 10 * (most - least))
                 self.table.require(plausible, column, values, cause)
@@ -140,7 +148,9 @@ class _TargetTable:
         self.table.require(~(redshift < -0.01), "redshift", redshift, "which is in the future")
         aged = np.full(len(t), np.nan)
         aged[np.isfinite(redshift)] = cosmology.age(redshift[np.isfinite(redshift)])
-        self.table.require(~(np.abs(aged / t - 1) > 0.02), "t_gyr", t, "which disagrees with the row's redshift")
+        self.table.require(
+            ~(np.abs(aged / t - 1) > 0.02), "t_gyr", t, "which disagrees with the row's redshift"
+        )
         t = np.where(np.isnan(t), aged, t)
         wrong = (t <= 0) | (t > TIME_SLACK * cosmology.t0)
         self.table.require(~wrong, "t_gyr", t, f"but must lie between 0 and t0 = {cosmology.t0:.4g} Gyr")
@@ -161,7 +171,9 @@ class _TargetTable:
             self.table.fail(row, "scatter blurs the limits on a stellar mass, and this row has none")
         cuts = [self._cut(name, row) for name in names if name != without]
         on_halo = tuple(cut for cut in cuts if cut.quantity in HALO_QUANTITIES)
-        return Selection(self.population[row], on_halo, tuple(c for c in cuts if c not in on_halo), self.among[row])
+        return Selection(
+            self.population[row], on_halo, tuple(c for c in cuts if c not in on_halo), self.among[row]
+        )
 
     def _target(self, row: int, statistic: str, quantity: str, selection: Selection, *data: object) -> Target:
         table, place = Path(self.table.name).name, self.table.where(row)
@@ -173,7 +185,10 @@ class _TargetTable:
         return error
 
     def _statistics(self) -> list[Target]:
-        statistics, quantities = self._choice("statistic", STATISTICS), self._choice("quantity", QUANTITIES, "")
+        statistics, quantities = (
+            self._choice("statistic", STATISTICS),
+            self._choice("quantity", QUANTITIES, ""),
+        )
         values, errors = self.table.numbers("value"), self._errors()
         targets = []
         for row, (statistic, quantity) in enumerate(zip(statistics, quantities, strict=True)):
@@ -188,11 +203,13 @@ class _TargetTable:
         quantity = next(reversed(self.edges), None)
         if quantity not in QUANTITIES:
             raise InputError(
-                f"{self.table.name}: the last pair of _min and _max columns is a distribution's bin, and must "
+                f"{self.table.name}: the last _min and _max columns are a distribution's bin, and must "
                 "be a quantity of the galaxy, such as logmstar"
             )
         probability = self.table.numbers("probability")
-        self.table.require((probability > -1e-6) & (probability <= 1), "probability", probability, "not from 0 to 1")
+        self.table.require(
+            (probability > -1e-6) & (probability <= 1), "probability", probability, "not from 0 to 1"
+        )
         error = np.sqrt((probability + PROBABILITY_FLOOR) / DISTRIBUTION_COUNT)
         error = self._errors() if "error" in self.table else error
         members = defaultdict(list)
@@ -207,7 +224,9 @@ class _TargetTable:
                     self.table.fail(row, f"the bin {upper} overlaps {lower} of the same distribution")
             self._check_total(min(rows), probability[rows].sum())
             targets.append(
-                self._target(min(rows), "distribution", quantity, selection, probability[rows], error[rows], bins)
+                self._target(
+                    min(rows), "distribution", quantity, selection, probability[rows], error[rows], bins
+                )
             )
         return targets
 
@@ -216,7 +235,9 @@ class _TargetTable:
         if not 0 < total <= 1 + SUM_TOLERANCE:
             self.table.fail(row, f"{fact}; give each bin's share of the galaxies, not a density or a count")
         if total < 1 - SUM_TOLERANCE:
-            message = f"{self.table.where(row)}: {fact}; the rest of the galaxies is taken to lie outside its bins"
+            message = (
+                f"{self.table.where(row)}: {fact}; the rest of the galaxies is taken to lie outside its bins"
+            )
             warnings.warn(message, DiffstarPopWarning, stacklevel=2)
 
 

@@ -42,7 +42,9 @@ class Selection(NamedTuple):
     among: str = ""
 
     def __str__(self) -> str:
-        return ", ".join(filter(None, (self.among, self.population, *map(str, self.halo_cuts + self.galaxy_cuts))))
+        return ", ".join(
+            filter(None, (self.among, self.population, *map(str, self.halo_cuts + self.galaxy_cuts)))
+        )
 
 
 class Sample(NamedTuple):

@@ -6,6 +6,7 @@ degenerate that plain coordinates would need ten times the steps.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ STAGE_ENDS = (0.02, 0.05, 0.1, 0.18, 0.3, 0.48, 0.72)
 
 SHORTEST_STAGE = 12
 
-KNOBS = {"damp": 0.002, "lr": 0.12, "clip": 1.0}
+KNOBS = {"damp": 0.002, "lr": 0.14, "clip": 1.0, "early_damp": 0.02}
 
 
 class State(NamedTuple):
@@ -57,7 +58,9 @@ class NonFiniteStep(ArithmeticError):
 
 def default_optimizer(steps: int) -> optax.GradientTransformation:
     """Momentum suits these coordinates: Adam would blow up the noise along unconstrained directions."""
-    schedule = optax.cosine_decay_schedule(KNOBS["lr"], max(steps, 1), alpha=0.1)
+    schedule = optax.warmup_cosine_decay_schedule(
+        KNOBS["lr"] / 4, KNOBS["lr"], steps // 5, steps + 1, KNOBS["lr"] / 20
+    )
     return optax.chain(optax.clip_by_global_norm(KNOBS["clip"]), optax.sgd(schedule, momentum=0.85))
 
 
@@ -99,7 +102,9 @@ class Trainer:
         position = jnp.zeros(count)
         means = np.zeros((stages, count)), np.zeros((stages, len(self._fitted)))
         frame = np.zeros(count), np.eye(count), 1.0
-        return State(0, position, self._optimizer.init(position), *frame, *means, np.zeros((self.bounds[-1], 2)))
+        return State(
+            0, position, self._optimizer.init(position), *frame, *means, np.zeros((self.bounds[-1], 2))
+        )
 
     def run(self, state: State) -> Iterator[State]:
         """The state after each remaining step."""
@@ -118,8 +123,12 @@ class Trainer:
         rows = jacobian[:, self._fitted].reshape(-1, len(z))
         misfit = max(float(np.sum(pulls[:, self._fitted] ** 2)) / 2, 1.0)
         # Far from the targets the model is far from linear, so weakly constrained directions are held back.
-        whitening = np.sqrt(misfit) * inverse_root(rows.T @ rows / 2, 1 + KNOBS["damp"] * misfit)
-        return state._replace(offset=z - whitening @ np.asarray(state.position, float), whitening=whitening, misfit=misfit)
+        whitening = np.sqrt(misfit) * inverse_root(
+            rows.T @ rows / 2, 1 + (KNOBS["damp"] + KNOBS["early_damp"] / 3**stage) * misfit
+        )
+        return state._replace(
+            offset=z - whitening @ np.asarray(state.position, float), whitening=whitening, misfit=misfit
+        )
 
     def _advance(self, state: State, stage: int, good: np.ndarray) -> State:
         problem = self._problem
@@ -131,7 +140,9 @@ class Trainer:
             raise NonFiniteStep(f"at step {state.step + 1}, {self._blame(z, batch, pulls)}", good)
         scaled = value / state.misfit, gradient @ state.whitening / state.misfit
         frame = state.offset, state.whitening, state.misfit
-        position, optimizer = self._update(state.position, state.optimizer, *scaled, frame, batch, self._fitted)
+        position, optimizer = self._update(
+            state.position, state.optimizer, *scaled, frame, batch, self._fitted
+        )
         if not np.isfinite(position).all():
             raise NonFiniteStep(f"at step {state.step + 1}, the optimizer's update is not finite", z)
 
@@ -145,7 +156,14 @@ class Trainer:
         return state
 
     def _updated(
-        self, position: Array, optimizer: Any, value: Array, gradient: Array, frame: tuple, batch: Batch, fitted: Array
+        self,
+        position: Array,
+        optimizer: Any,
+        value: Array,
+        gradient: Array,
+        frame: tuple,
+        batch: Batch,
+        fitted: Array,
     ) -> tuple[Any, Any]:
         offset, whitening, misfit = frame
 
@@ -170,8 +188,9 @@ class Trainer:
         latent = problem._forward.latent(problem._vector(jnp.asarray(z)), batch)
         histories = problem._forward.histories(latent.u, batch)
         for statistic, pool in problem._tally.custom:
-            values = lambda *inputs: problem._tally.custom_values(statistic, pool, *inputs, batch).sum()  # noqa: B023, E731
-            if not all(np.isfinite(x).all() for x in jax.tree.leaves(jax.grad(values, (0, 1))(latent, histories))):
+            own = partial(problem._tally.custom_values, statistic, pool, batch=batch)
+            values, pull_back = jax.vjp(own, latent, histories)
+            if not all(np.isfinite(x).all() for x in jax.tree.leaves(pull_back(jnp.ones_like(values)))):
                 return f"the gradient of the target {statistic.name} is not finite"
         return f"the loss of {self._name([int(np.abs(pulls).max(axis=0).argmax())])} is not finite"
 

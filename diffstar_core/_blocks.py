@@ -1,7 +1,8 @@
-"""How the kernel is laid on a CPU. Nothing here changes a result beyond rounding."""
+"""How the kernel is laid on a CPU."""
 
 from collections.abc import Callable
-from functools import wraps
+from contextlib import suppress
+from functools import cache, wraps
 from typing import Any
 
 import jax
@@ -13,14 +14,32 @@ BLOCK = 272
 """Galaxies worked on at once: they fit the cache, and rows of 17 cache lines don't evict each other."""
 
 
+COMPILER_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # jaxlib 0.10.2 hands large sums of broadcast products to YNNPACK, which can get them silently wrong.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+
+
+@cache
+def _known_options() -> dict[str, Any]:
+    """Those of `COMPILER_OPTIONS` that this release of jaxlib has."""
+    known = {}
+    for name, value in COMPILER_OPTIONS.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x).lower(0).compile({name: value})
+            known[name] = value
+    return known
+
+
 def tuned_jit(function: Callable, **options: Any) -> Callable:
-    """`jax.jit`, with 512-bit vectors where the CPU has them. Inside another trace, its options rule."""
+    """`jax.jit` with `COMPILER_OPTIONS`: for every jit of ours. Inside another trace, its options rule."""
     nested = jax.jit(function, **options)
-    outermost = jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512}, **options)
+    outermost = cache(lambda: jax.jit(function, compiler_options=_known_options(), **options))
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return (nested if is_traced(args) else outermost)(*args, **kwargs)
+        return (nested if is_traced((args, kwargs)) else outermost())(*args, **kwargs)
 
     return call
 
@@ -73,7 +92,7 @@ def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
         shape = jnp.broadcast_shapes(*map(jnp.shape, flat))
 
         def of_moving(values: dict[int, Array]) -> Array:
-            return function(*tree.unflatten(values.get(i, x) for i, x in enumerate(flat)))
+            return function(*jax.tree.unflatten(tree, [values.get(i, x) for i, x in enumerate(flat)]))
 
         value, pull_back = jax.vjp(of_moving, {i: jnp.broadcast_to(flat[i], shape) for i in moving})
         value, (partials,) = stored((value, pull_back(jnp.ones_like(value))))

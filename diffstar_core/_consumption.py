@@ -77,9 +77,7 @@ def _over_window(
     return exp10(log_mass) * jnp.maximum(weight(left - length) + length * total, 0)
 
 
-def consumed_gas_rate(
-    tau_cons: ArrayLike, halo: HaloParams, t: ArrayLike, log_t0: ArrayLike
-) -> Array:
+def consumed_gas_rate(tau_cons: ArrayLike, halo: HaloParams, t: ArrayLike, log_t0: ArrayLike) -> Array:
     """The accretion rate convolved with the consumption function, in 10^logm0 per Gyr, at `t` in Gyr."""
     width, share = _window(real(tau_cons))
     rate = _over_window(_triweight, _triweight_slope, real(tau_cons), halo, real(t), log_t0, WINDOW_NODES)

@@ -12,4 +12,4 @@ def log_efficiency(galaxy: GalaxyParams, log_mhalo: ArrayLike) -> Array:
     """log10 of the efficiency at log10 halo mass in Msun: a broken power law that peaks near `log_mcrit`."""
     offset = real(log_mhalo) - galaxy.log_mcrit
     slope = galaxy.beta_lo + (real(galaxy.beta_hi) - galaxy.beta_lo) * sigmoid(SLOPE_SHARPNESS * offset)
-    return galaxy.log_eps_crit + slope * offset
+    return offset * slope + galaxy.log_eps_crit

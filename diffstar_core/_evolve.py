@@ -57,7 +57,9 @@ def histories(system: System, t: Float[Array, "times #n"], fields: tuple[str, ..
         found["mstar_surviving"] = surviving_mass(grid, index, t, found["mstar"])
         found["mgas"] = f_baryon * found["mhalo"] - found["mstar_surviving"]
     if "mgas_reservoir" in fields:
-        found["mgas_reservoir"] = f_baryon * exp10(real(halo.logm0)) * waiting_gas(galaxy.tau_cons, halo, t, log_t0)
+        found["mgas_reservoir"] = (
+            f_baryon * exp10(real(halo.logm0)) * waiting_gas(galaxy.tau_cons, halo, t, log_t0)
+        )
     return History(**{name: found[name] for name in fields})
 
 
@@ -65,7 +67,7 @@ def histories(system: System, t: Float[Array, "times #n"], fields: tuple[str, ..
 def _evolve(
     galaxy: GalaxyParams, halo: HaloParams, t: Array, t0: Array, f_baryon: Array, fields: tuple[str, ...]
 ) -> History:
-    shape = jnp.broadcast_shapes(*(x.shape for x in (*galaxy, *halo)), t.shape[:-1])
+    shape = jnp.broadcast_shapes(*map(jnp.shape, (*galaxy, *halo)), t.shape[:-1])
     rows = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), (galaxy, halo))
     # Under a trace the times can't be checked, and a NaN is better than a wrong number.
     t = jnp.where((t > 0) & (t <= TIME_SLACK * t0 * (1 + 1e-6)), t, jnp.nan)
@@ -83,7 +85,9 @@ def _check_times(t: ArrayLike, t0: ArrayLike) -> None:
     times = np.asarray(t)
     wrong = ~((times > 0) & (times <= TIME_SLACK * np.asarray(t0) * (1 + 5e-7)))
     if wrong.any():
-        raise ValueError(f"times must lie between 0 and t0 = {t0} Gyr (1% of slack), but one is {times[wrong][0]}")
+        raise ValueError(
+            f"times must lie between 0 and t0 = {t0} Gyr (1% of slack), but one is {times[wrong][0]}"
+        )
 
 
 def evolve(

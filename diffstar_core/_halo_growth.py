@@ -23,7 +23,7 @@ def log_growth(halo: HaloParams, log_t: ArrayLike, log_t0: ArrayLike) -> tuple[A
 
 def log_halo_mass(halo: HaloParams, log_t: ArrayLike, log_t0: ArrayLike) -> Array:
     """log10 of the running peak mass in Msun, at log10 time in Gyr. Arguments broadcast."""
-    return halo.logm0 + log_growth(halo, jnp.minimum(log_t, log10(real(halo.t_peak))), log_t0)[0]
+    return log_growth(halo, jnp.minimum(log_t, log10(real(halo.t_peak))), log_t0)[0] + halo.logm0
 
 
 def log_peak_mass(halo: HaloParams, t0: ArrayLike) -> Array:

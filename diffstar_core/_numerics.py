@@ -30,7 +30,7 @@ def _horner(coefficients: Sequence[float], x: Array) -> Array:
 
 def _series(function: Callable, degree: int, low: float, high: float) -> list[float]:
     fit = Chebyshev.interpolate(function, degree, domain=[low, high])
-    return fit.convert(kind=Polynomial).coef.tolist()
+    return np.asarray(fit.convert(kind=Polynomial).coef, float).tolist()
 
 
 _EXP2_SERIES = _series(lambda x: np.expm1(x * math.log(2)) / x, 4, -0.5, 0.5001)
@@ -53,7 +53,7 @@ def exp10(x: Array) -> Array:
     if x.dtype != jnp.float32:
         return jnp.exp(LN10 * x)
     power, excess = _split_exp10(x)
-    return power * excess + power
+    return power * (1 + excess)
 
 
 @jax.custom_jvp

@@ -31,7 +31,6 @@ TURNING_EDGES = np.array([-0.45, -0.13, 0.15, 0.5])
 """Edges about the time at which the halo passes log_mcrit, in dex of halo mass."""
 
 
-
 class Cells(NamedTuple):
     """Each cell of the grid, as seen from its fainter end, where t * SFR is lower. Shapes are (cells, n).
 
@@ -82,7 +81,7 @@ def _merge(long: Float[Array, "a n"], short: Float[Array, "b n"]) -> Float[Array
 def _edges(system: System) -> Float[Array, "edges n"]:
     galaxy, halo = system.galaxy, system.halo
     ladder = real(LADDER)[:, None] + system.log_t0
-    quenching = galaxy.log_tq + real(QUENCHING_EDGES)[:, None] * galaxy.q_dt
+    quenching = real(QUENCHING_EDGES)[:, None] * galaxy.q_dt + galaxy.log_tq
     fading = log10(halo.t_peak + real(FADING_EDGES)[:, None] * galaxy.tau_cons)
     crossing = log_time_at_mass(halo, galaxy.log_mcrit, exp10(system.log_t0))
     slope = log_growth(halo, crossing, system.log_t0)[1]
@@ -122,7 +121,9 @@ def integrate(system: System) -> Grid:
     rising = last >= first
     sign = jnp.where(rising, 1.0, -1.0)
     per_dex = sign / jnp.maximum(end - start, 1e-7)
-    cells = Cells(jnp.where(rising, start, end), per_dex, rise, bow, jnp.where(rising, before, after), sign * scale)
+    cells = Cells(
+        jnp.where(rising, start, end), per_dex, rise, bow, jnp.where(rising, before, after), sign * scale
+    )
     return Grid(edges, mass, before, stored(cells))
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from diffstar_core._halo_growth import log_halo_mass, log_peak_mass
+from diffstar_core._halo_growth import log_halo_mass, log_peak_mass, log_time_at_mass
 from diffstar_core._numerics import log10, real
 from diffstar_core._params import HaloParams
 
@@ -32,6 +32,7 @@ class Features(NamedTuple):
     early: Array
     mid: Array
     late: Array
+    crossing: Array
 
 
 def halo_features(halo: HaloParams, is_satellite: ArrayLike, t0: ArrayLike) -> Features:
@@ -39,7 +40,18 @@ def halo_features(halo: HaloParams, is_satellite: ArrayLike, t0: ArrayLike) -> F
     log_t0 = log10(real(t0))
     stall = jnp.maximum(log_t0 - log10(real(halo.t_peak)), 0)
     masses = [log_halo_mass(halo, log_t0 - back, log_t0) for back in (0.9, 0.6, 0.3)]
-    values = log_peak_mass(halo, t0), formation_percentile(halo, t0), real(is_satellite), stall, *masses
+    log_mass = log_peak_mass(halo, t0)
+    # The threshold bends down to just under the halo's own peak mass, so that every halo crosses it.
+    threshold = 12.0 - 0.15 * jax.nn.softplus((12.1 - log_mass) / 0.15)
+    crossing = log_time_at_mass(halo, threshold, t0) - log_t0
+    values = (
+        log_peak_mass(halo, t0),
+        formation_percentile(halo, t0),
+        real(is_satellite),
+        stall,
+        *masses,
+        crossing,
+    )
     return Features(*jnp.broadcast_arrays(*values))
 
 
@@ -54,6 +66,7 @@ def _terms(features: Features) -> dict[str, Array]:
     p50 = 2 * features.p50 - 1
     stall = 1.5 * jnp.tanh(features.stall / 0.75)
     infall = features.satellite * stall
+    crossing = 1.5 * jnp.tanh((features.crossing + 0.55) / 0.6)
     factors = {
         "": (mass[0], MASS_ORDERS),
         "p50": (p50, 4),
@@ -64,6 +77,9 @@ def _terms(features: Features) -> dict[str, Array]:
         "infall^2": (infall * (stall - 1), 2),
         "infall*p50": (infall * p50, 1),
         "stall": (stall - infall, 2),
+        "crossing": (crossing, 2),
+        "crossing^2": (crossing**2 - 0.4, 1),
+        "satellite*crossing": (features.satellite * crossing, 1),
         "early": (jnp.tanh((features.early - 11.8) / 0.8), 1),
         "mid": (jnp.tanh((features.mid - 12) / 0.7), 1),
         "late": (jnp.tanh((features.late - 12) / 0.7), 1),
@@ -78,9 +94,17 @@ def _terms(features: Features) -> dict[str, Array]:
 TERMS = (
     *("constant", "mass1", "mass2", "mass3", "mass4", "mass5", "mass6"),
     *("p50", "p50*mass1", "p50*mass2", "p50*mass3", "p50^2", "p50^2*mass1"),
-    *("satellite", "satellite*mass1", "satellite*mass2", "satellite*mass3", "satellite*p50", "satellite*p50*mass1"),
+    *(
+        "satellite",
+        "satellite*mass1",
+        "satellite*mass2",
+        "satellite*mass3",
+        "satellite*p50",
+        "satellite*p50*mass1",
+    ),
     *("infall", "infall*mass1", "infall*mass2", "infall^2", "infall^2*mass1", "infall*p50"),
     *("stall", "stall*mass1", "early", "mid", "late"),
+    *("crossing", "crossing*mass1", "crossing^2", "satellite*crossing"),
 )
 """Model files name their coefficients by these, so a term's definition may never change."""
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffstar_core import FitStatus, GalaxyFit, HaloParams, fit_galaxy
+from diffstar_core._blocks import tuned_jit
 from diffstar_core._fitting._observables import formed_mass
 from diffstar_core._fitting._prior import MixturePrior
 from diffstar_core._params import F_BARYON
@@ -164,7 +165,7 @@ class FitRequest:
         }
 
 
-@jax.jit
+@tuned_jit
 def _describe(hyper: Any, halo: HaloParams, satellite: jax.Array, t0: float) -> dict[str, jax.Array]:
     features = halo_features(halo, satellite, t0)
     if hyper is None:

@@ -1,8 +1,7 @@
 """The names of the hyperparameters, and the one flat vector that holds them in that order."""
 
 import math
-
-from jaxtyping import Array, Float
+from typing import Any
 
 from diffstar_core import BurstParams
 from diffstar_core._unbounded import FREE
@@ -33,7 +32,7 @@ _LINEAR = (len(COMPONENTS), len(FREE), len(TERMS))
 _SHAPES = ((len(COMPONENTS) - 1, len(TERMS)), _LINEAR, _LINEAR, (len(COMPONENTS), len(PAIRS[0])))
 
 
-def unpack(vector: Float[Array, " names"]) -> tuple[Hyper, BurstParams]:
+def unpack(vector: Any) -> tuple[Hyper, BurstParams]:
     """Views of a numpy or JAX vector in the order of `NAMES`."""
     parts, start = [], 0
     for shape in _SHAPES:

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from diffstar_core import BurstParams, GalaxyParams, HaloParams
+from diffstar_core._blocks import tuned_jit
 from diffstar_core._numerics import real
 from diffstar_core._unbounded import in_bounds, log_volume, to_unbounded
 
@@ -80,7 +81,7 @@ class Model:
     @property
     def bursts(self) -> BurstParams:
         """The bursts that `populate` adds when it is asked to."""
-        return BurstParams(*map(float, unpack(self._vector)[1]))
+        return BurstParams(*np.asarray(unpack(self._vector)[1]).tolist())
 
     @property
     def n_draws(self) -> int:
@@ -112,10 +113,17 @@ class Model:
                 raise InputError(f"the hyperparameter {name} cannot be {value}")
             vector[INDEX[name]] = value
         made = {"edited_from": self.name, "edited": sorted(hyperparameters)}
-        return replace(self, name=f"{self.name}-edited", _vector=vector, _draws=self._draws[:0], provenance=made)
+        return replace(
+            self, name=f"{self.name}-edited", _vector=vector, _draws=self._draws[:0], provenance=made
+        )
 
     def log_prob(
-        self, galaxy: GalaxyParams, halo: HaloParams, *, satellite: ArrayLike = False, t0: ArrayLike | None = None
+        self,
+        galaxy: GalaxyParams,
+        halo: HaloParams,
+        *,
+        satellite: ArrayLike = False,
+        t0: ArrayLike | None = None,
     ) -> Array:
         """ln of the normalized density of a galaxy's eight free parameters, given its halo.
 
@@ -131,7 +139,9 @@ class Model:
         rows = GalaxyParams(*map(real, galaxy)), HaloParams(*map(real, halo)), real(satellite)
         return _log_prob(self.hyper, *rows, real(self.t0 if t0 is None else t0))
 
-    def halo_log_prob(self, halo: HaloParams, *, satellite: ArrayLike = False, t0: ArrayLike | None = None) -> Array:
+    def halo_log_prob(
+        self, halo: HaloParams, *, satellite: ArrayLike = False, t0: ArrayLike | None = None
+    ) -> Array:
         """ln of the normalized density of a halo's assembly, given its real peak mass at t0.
 
         It is that of the halo population of `mock`, in (logtc, early_index, late_index, t_peak). A halo
@@ -161,10 +171,12 @@ class Model:
             temporary.write_text(to_json(vars(self)), encoding="utf-8")
 
 
-@jax.jit
+@tuned_jit
 def _log_prob(hyper: Hyper, galaxy: GalaxyParams, halo: HaloParams, satellite: Array, t0: Array) -> Array:
-    shape = jnp.broadcast_shapes(*(x.shape for x in (*galaxy, *halo, satellite)))
-    galaxy, halo, satellite = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), (galaxy, halo, satellite))
+    shape = jnp.broadcast_shapes(*map(jnp.shape, (*galaxy, *halo, satellite)))
+    galaxy, halo, satellite = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, shape).ravel(), (galaxy, halo, satellite)
+    )
     u = to_unbounded(galaxy)
     density = log_density(hyper, halo_features(halo, satellite, t0), u) - log_volume(u)
     return jnp.where(in_bounds(galaxy) | jnp.isnan(density), density, -jnp.inf).reshape(shape)

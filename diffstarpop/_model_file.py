@@ -18,7 +18,11 @@ FORMAT_VERSION = 1
 def to_json(fields: Mapping[str, Any]) -> str:
     """The text of the model that has these fields."""
     vector, draws = fields["_vector"], fields["_draws"]
-    varied = {name: column.tolist() for name, column, best in zip(NAMES, draws.T, vector, strict=True) if any(column != best)}
+    varied = {
+        name: column.tolist()
+        for name, column, best in zip(NAMES, draws.T, vector, strict=True)
+        if any(column != best)
+    }
     content = {
         "format_version": FORMAT_VERSION,
         "name": fields["name"],

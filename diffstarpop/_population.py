@@ -5,6 +5,7 @@ for the weights and an exponential for the widths. Its correlations are the same
 """
 
 import math
+import os
 from typing import NamedTuple
 
 import jax
@@ -18,8 +19,8 @@ from diffstar_core._unbounded import FREE, to_galaxy
 
 from ._features import Features, terms
 from ._random import Stream, Words, normals, uniforms
-import os
-COMPONENTS = ("star_forming", "quenched", "third")[: int(os.environ.get("KK", 2))]
+
+COMPONENTS = ("star_forming", "quenched", "stripped")[: int(os.environ.get("KK", 2))]
 
 PAIRS = np.tril_indices(len(FREE), -1)
 

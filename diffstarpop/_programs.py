@@ -16,6 +16,7 @@ import numpy as np
 from jax import export
 
 import diffstar_core
+from diffstar_core._blocks import tuned_jit
 
 CHECKSUM_BYTES = 32
 
@@ -26,7 +27,7 @@ def stored_jit(function: Callable[..., Any], *, static_argnames: tuple[str, ...]
     It must depend on nothing but its arguments and our packages' files, must return arrays in plain
     tuples and dictionaries, and cannot be differentiated.
     """
-    jitted = jax.jit(function, static_argnames=static_argnames)
+    jitted = tuned_jit(function, static_argnames=static_argnames)
     programs: dict[tuple, Callable[..., Any]] = {}
 
     @wraps(function)
@@ -42,7 +43,7 @@ def stored_jit(function: Callable[..., Any], *, static_argnames: tuple[str, ...]
             digest = hashlib.sha256(repr((function.__module__, key, _environment())).encode()).hexdigest()
             path = folder / f"{function.__name__.strip('_')}-{digest}.program"
             stored = _read(path) or _write(path, export.export(flat)(*leaves).serialize())
-            programs[key] = jax.jit(export.deserialize(stored).call)
+            programs[key] = tuned_jit(export.deserialize(stored).call)
         return programs[key](*leaves)
 
     return call

@@ -5,6 +5,7 @@ import math
 import jax
 import numpy as np
 
+from diffstar_core._blocks import tuned_jit
 from diffstar_core._halo_growth import log_halo_mass
 from diffstar_core._params import HaloParams
 
@@ -17,7 +18,7 @@ SAME_EPOCH = 0.01
 
 CHUNK = 2**14
 
-_log_halo_mass = jax.jit(log_halo_mass)
+_log_halo_mass = tuned_jit(log_halo_mass)
 
 
 def succeeded(catalog: Catalog) -> np.ndarray:

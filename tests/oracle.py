@@ -38,7 +38,9 @@ def sfr(galaxy, halo, t, t0=T0, f_baryon=F_BARYON):
     w = (np.log10(t) - galaxy.log_tq) / (galaxy.q_dt / 12)
     falling = galaxy.q_drop * triweight_cdf(w + 3)
     rising = galaxy.q_drop - (galaxy.q_drop - galaxy.q_rejuv) * triweight_cdf(w - 3)
-    return f_baryon * gas / 1e9 * 10 ** (galaxy.log_eps_crit + slope * offset + np.where(w < 0, falling, rising))
+    return (
+        f_baryon * gas / 1e9 * 10 ** (galaxy.log_eps_crit + slope * offset + np.where(w < 0, falling, rising))
+    )
 
 
 def reservoir(galaxy, halo, t, t0=T0, f_baryon=F_BARYON):

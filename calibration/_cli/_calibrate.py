@@ -18,22 +18,33 @@ def calibrate(
     halos: own.Halos = None,
     start: Annotated[
         str | None,
-        Option("--start", metavar="MODEL", help="um, tng, a model file, or a catalog of fits.  [default: neutral]"),
+        Option(
+            "--start",
+            metavar="MODEL",
+            help="um, tng, a model file, or a catalog of fits.  [default: neutral]",
+        ),
     ] = None,
     free: Annotated[
         list[str] | None,
-        Option("--free", metavar="PATTERN", help="Tune only these, as in 'quenched.weight.*'; may be repeated."),
+        Option(
+            "--free", metavar="PATTERN", help="Tune only these, as in 'quenched.weight.*'; may be repeated."
+        ),
     ] = None,
-    steps: Annotated[int | None, Option("--steps", metavar="N", help="Steps of the optimizer.  [default: 600]")] = None,
+    steps: Annotated[
+        int | None, Option("--steps", metavar="N", help="Steps of the optimizer.  [default: 600]")
+    ] = None,
     holdout: Annotated[
-        float, Option("--holdout", metavar="FRACTION", help="Leave out whole distributions, and score them apart.")
+        float,
+        Option("--holdout", metavar="FRACTION", help="Leave out whole distributions, and score them apart."),
     ] = 0.0,
     smoothness: Annotated[
         float, Option("--smoothness", metavar="X", help="Make the prior this many times tighter.")
     ] = 1.0,
-    draws: Annotated[int | None, Option("--draws", metavar="N", help="Posterior draws to keep.  [default: 40]")] = None,
+    draws: Annotated[
+        int | None, Option("--draws", metavar="N", help="Posterior draws to keep.  [default: 40]")
+    ] = None,
     batch_size: Annotated[
-        int | None, Option("--batch-size", metavar="N", help="Halos in each step.  [default: 4096]")
+        int | None, Option("--batch-size", metavar="N", help="Halos in each step.  [default: 8192]")
     ] = None,
     seed: own.Seed = 0,
     bursts: own.Bursts = False,
@@ -59,7 +70,9 @@ def calibrate(
 
     problem = Problem(
         targets,
-        **own.given(halos=halos, start=start, free=free, batch_size=batch_size, volume=volume, min_mass=min_mass),
+        **own.given(
+            halos=halos, start=start, free=free, batch_size=batch_size, volume=volume, min_mass=min_mass
+        ),
         **own.given(hubble=hubble, mass_unit=mass_unit, simulation=simulation, cosmology=cosmology, t0=t0),
         **own.given(snapshots=snapshots, smoothness=smoothness, seed=seed, bursts=bursts),
     )
@@ -73,7 +86,13 @@ def calibrate(
         return
     try:
         model, comparison = solve(
-            problem, **run, **own.given(draws=draws), name=output.stem, checkpoint=checkpoint, resume=resume, progress=True
+            problem,
+            **run,
+            **own.given(draws=draws),
+            name=output.stem,
+            checkpoint=checkpoint,
+            resume=resume,
+            progress=True,
         )
     except CalibrationError as error:
         assert error.model is not None
@@ -83,4 +102,4 @@ def calibrate(
         raise InputError(f"{error}. The last good model is in {kept}") from None
     model.save(output, overwrite=overwrite)
     checkpoint.unlink(missing_ok=True)
-    print(f"{comparison}\n\nWrote {output}: {len(problem.names)} hyperparameters tuned to {len(comparison.outcomes)} targets")
+    print(f"{comparison}\n\nWrote {output}: {len(problem.names)} hyperparameters tuned")

@@ -5,19 +5,28 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-Targets = Annotated[list[Path], Argument(metavar="TARGETS...", help="Tables of statistics or of distributions.")]
+Targets = Annotated[
+    list[Path], Argument(metavar="TARGETS...", help="Tables of statistics or of distributions.")
+]
 Halos = Annotated[
     list[Path] | None,
-    Option("--halos", metavar="FILE", help="Any input of populate; may be repeated.  [default: those of mock]"),
+    Option(
+        "--halos", metavar="FILE", help="Any input of populate; may be repeated.  [default: those of mock]"
+    ),
 ]
 Seed = Annotated[int, Option("--seed", metavar="N", help="Keys the random numbers.")]
 Bursts = Annotated[bool, Option("--bursts", help="Give the galaxies bursts; calibrate then tunes them too.")]
 Volume = Annotated[
-    float | None, Option("--volume", metavar="MPC3", help="What --halos fill, with no h, for number densities.")
+    float | None,
+    Option("--volume", metavar="MPC3", help="What --halos fill, with no h, for number densities."),
 ]
 MinMass = Annotated[
     float | None,
-    Option("--min-mass", metavar="LOGM", help="log10 of the lowest built-in peak mass.  [default: 11, or as needed]"),
+    Option(
+        "--min-mass",
+        metavar="LOGM",
+        help="log10 of the lowest built-in peak mass.  [default: 11, or as needed]",
+    ),
 ]
 
 

@@ -38,6 +38,8 @@ def report(
         output,
         overwrite=overwrite,
         **own.given(halos=halos, seed=seed, bursts=bursts, volume=volume, min_mass=min_mass, hubble=hubble),
-        **own.given(mass_unit=mass_unit, simulation=simulation, cosmology=cosmology, t0=t0, snapshots=snapshots),
+        **own.given(
+            mass_unit=mass_unit, simulation=simulation, cosmology=cosmology, t0=t0, snapshots=snapshots
+        ),
     )
     print(f"{text}\n\nWrote {output}")

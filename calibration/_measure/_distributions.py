@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from diffstar_core._blocks import tuned_jit
 from diffstar_core._numerics import triweight_cdf
 from diffstarpop._chunks import map_chunks
 from diffstarpop._sample import CHUNK, peak_mass
@@ -18,7 +19,7 @@ SMOOTHING = 1
 REACH = 3
 
 
-@jax.jit
+@tuned_jit
 def _share_below(distance: jax.Array) -> dict[str, jax.Array]:
     return {"share": triweight_cdf(distance)}
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from diffstar_core import GalaxyParams
+from diffstar_core._blocks import tuned_jit
 from diffstarpop import Catalog
 from diffstarpop._chunks import map_chunks
 from diffstarpop._sample import CHUNK, represents, weights
@@ -44,7 +45,7 @@ class Galaxies:
         return weights(self.chunk) * represents(self.chunk, t)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(tuned_jit, static_argnums=0)
 def _evaluate(
     names: tuple[str, ...], histories: dict[str, jax.Array], params: jax.Array, t0: float
 ) -> dict[str, jax.Array]:

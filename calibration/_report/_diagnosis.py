@@ -57,7 +57,9 @@ def unconstrained(problem: Problem, fit: Laplace) -> list[str]:
         "directions, and the rest are set by the prior."
     ]
     if loose:
-        lines.append(f"  Wholly unconstrained (over {UNCONSTRAINED:.0%} of the prior's width): {', '.join(loose)}")
+        lines.append(
+            f"  Wholly unconstrained (over {UNCONSTRAINED:.0%} of the prior's width): {', '.join(loose)}"
+        )
     if fit.inflation > 1.05:
         lines.append(f"  The errors were widened {fit.inflation:.2g} times, to the root mean square pull.")
     return lines

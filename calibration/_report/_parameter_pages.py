@@ -42,7 +42,9 @@ def parameter_pages(model: Model) -> Iterator[Figure]:
 
 
 def _page(title: str, values: dict[str, np.ndarray], x: np.ndarray, label: str, groups: Groups) -> Figure:
-    page = new_page(f"{title}: median and 16-84%; the quenching parameters are those of quenched galaxies", 8.5)
+    page = new_page(
+        f"{title}: median and 16-84%; the quenching parameters are those of quenched galaxies", 8.5
+    )
     for axes, name in zip(page.subplots(3, 3, sharex=True).flat, values, strict=True):
         counted = values["quenched"] if name in FREE[4:] else True
         for group, rows, color in groups:

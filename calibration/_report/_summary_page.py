@@ -26,7 +26,9 @@ def summary_page(model: Model, comparison: Comparison, findings: Sequence[str]) 
     _loss_curve(axes["loss"], model.provenance)
     _pulls(axes["pulls"], comparison)
     axes["text"].axis("off")
-    axes["text"].text(0, 1, "\n".join(map(plain_text, lines)), va="top", family="monospace", size=8.5, in_layout=False)
+    axes["text"].text(
+        0, 1, "\n".join(map(plain_text, lines)), va="top", family="monospace", size=8.5, in_layout=False
+    )
     return page
 
 
@@ -39,7 +41,9 @@ def _loss_curve(axes: Axes, provenance: Mapping) -> None:
     for name in ("fitted", "held_out"):
         if any(curve[name]):
             axes.plot(curve["step"], curve[name], label=name.replace("_", " "))
-    axes.axvline(provenance.get("stopped_at_step", curve["step"][-1]), color="0.5", ls=":", label="model kept")
+    axes.axvline(
+        provenance.get("stopped_at_step", curve["step"][-1]), color="0.5", ls=":", label="model kept"
+    )
     # The estimate is unbiased, so near a perfect fit it can fall below zero.
     axes.set(xscale="log", yscale="symlog")
     axes.legend()
@@ -47,7 +51,10 @@ def _loss_curve(axes: Axes, provenance: Mapping) -> None:
 
 def _pulls(axes: Axes, comparison: Comparison) -> None:
     axes.axhspan(-2, 2, color="0.92")
-    for held_out, label, color, marker in ((False, "fitted", COLORS[0], "o"), (True, "held out", COLORS[1], "s")):
+    for held_out, label, color, marker in (
+        (False, "fitted", COLORS[0], "o"),
+        (True, "held out", COLORS[1], "s"),
+    ):
         points = [(n, o.pull) for n, o in enumerate(comparison.outcomes, 1) if o.held_out == held_out]
         if points:
             axes.plot(*np.transpose(points), marker, color=color, ms=4, label=label)

@@ -4,7 +4,7 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,6 +18,8 @@ from ._pages import new_page
 
 COLUMNS, ROWS = 5, 4
 ROWS_OF_LIST = 30
+LOOKS: list[dict[str, Any]] = [{"c": "k", "marker": "o"}, {"c": COLORS[1], "marker": "s", "mfc": "w"}]
+"""Of fitted and of held-out targets."""
 
 
 class Series(NamedTuple):
@@ -52,16 +54,20 @@ def _arranged(outcomes: Sequence[Outcome], bands: Sequence[np.ndarray]) -> tuple
             key = f"{target.selection._replace(galaxy_cuts=())}{when}", (cuts[0].quantity, unit)
             groups[key].append((_centre(cuts[0].low, cuts[0].high), number))
         elif target.t:
-            groups[str(target.selection), ("t", f"{target.statistic} {target.quantity}")].append((target.t, number))
+            groups[str(target.selection), ("t", f"{target.statistic} {target.quantity}")].append(
+                (target.t, number)
+            )
         else:
             single.append(number)
     for (title, labels), members in groups.items():
-        x, numbers = zip(*sorted(members), strict=True)
+        centres, numbers = zip(*sorted(members), strict=True)
         if len(members) < 3:
             single += numbers
         else:
             band = np.hstack([bands[number] for number in numbers])
-            series.append(Series(title, labels, np.array(x), [outcomes[number] for number in numbers], band))
+            series.append(
+                Series(title, labels, np.array(centres), [outcomes[number] for number in numbers], band)
+            )
     return series, sorted(single)
 
 
@@ -73,7 +79,9 @@ def target_pages(outcomes: Sequence[Outcome], bands: Sequence[np.ndarray]) -> It
     for start in range(0, len(series), ROWS * COLUMNS):
         chosen = series[start : start + ROWS * COLUMNS]
         rows = -(-len(chosen) // COLUMNS)
-        page = new_page("Targets (points; open orange squares: held out) and the model (line, 68% band)", 2.7 * rows + 0.4)
+        page = new_page(
+            "Targets (points; open orange squares: held out) and the model (line, 68% band)", 2.7 * rows + 0.4
+        )
         axes = page.subplots(2 * rows, COLUMNS, height_ratios=[3, 1] * rows)
         for top, bottom, one in zip_longest(axes[::2].flat, axes[1::2].flat, chosen):
             if one is None:
@@ -88,8 +96,16 @@ def _draw_series(top: Axes, bottom: Axes, series: Series) -> None:
     x, held_out = series.x, series.column("held_out")
     top.fill_between(x, *series.band, color=COLORS[0], alpha=0.35, lw=0)
     top.plot(x, series.column("model"), color=COLORS[0], lw=1.2)
-    for rows, look in ((~held_out, {"c": "k", "marker": "o"}), (held_out, {"c": COLORS[1], "marker": "s", "mfc": "w"})):
-        top.errorbar(x[rows], series.column("target")[rows], series.column("error")[rows], ls="", ms=2.5, lw=0.7, **look)
+    for rows, look in zip((~held_out, held_out), LOOKS, strict=True):
+        top.errorbar(
+            x[rows],
+            series.column("target")[rows],
+            series.column("error")[rows],
+            ls="",
+            ms=2.5,
+            lw=0.7,
+            **look,
+        )
         bottom.plot(x[rows], series.column("pulls")[rows], ls="", ms=2.5, **look)
     top.set_title(textwrap.fill(plain_text(series.title), 40), size=7.5)
     top.set_ylabel(series.labels[1], size=8)
@@ -103,7 +119,7 @@ def _draw_series(top: Axes, bottom: Axes, series: Series) -> None:
 
 
 def _list_page(items: Sequence[tuple[Outcome, np.ndarray]]) -> Figure:
-    labels = []
+    labels: list[str] = []
     page = new_page("Single statistics", 1.3 + 0.27 * sum(len(outcome.target) for outcome, _ in items))
     axes = page.subplots()
     axes.axvspan(-2, 2, color="0.92")
@@ -116,5 +132,7 @@ def _list_page(items: Sequence[tuple[Outcome, np.ndarray]]) -> Figure:
             numbers = f"{outcome.target[i]:.4g} ± {outcome.error[i]:.2g}, model {outcome.model[i]:.4g}"
             labels.append(plain_text(f"{'(held out) ' * outcome.held_out}{outcome.name[:110]}:  {numbers}"))
     axes.set_yticks(range(len(labels)), labels, size=8)
-    axes.set(ylim=(len(labels) - 0.4, -0.6), xlabel="pull, (model - target) / error, with the posterior's 68% band")
+    axes.set(
+        ylim=(len(labels) - 0.4, -0.6), xlabel="pull, (model - target) / error, with the posterior's 68% band"
+    )
     return page

@@ -7,6 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import diffstarpop
 from diffstarpop import Model
 from diffstarpop._bursts import DEFAULT_BURSTS
@@ -29,7 +31,7 @@ def write_table(path: Path, rows: Sequence[Row]) -> Path:
 
 
 def paper_table(name: str, folder: Path) -> Path:
-    """The statistics of Alarcon et al. (2023) for a simulation, with `PAPER_WEIGHT`, written into `folder`."""
+    """Write the statistics of Alarcon et al. (2023) for a simulation into `folder`, with `PAPER_WEIGHT`."""
     with (Path(__file__).parent / f"paper_{name}.csv").open(encoding="utf-8") as file:
         rows = [row | {"error": float(row["error"]) / PAPER_WEIGHT} for row in csv.DictReader(file)]
     return write_table(folder / f"paper_{name}.csv", rows)
@@ -48,8 +50,12 @@ def ship(name: str, make: Callable[..., tuple[Model, Comparison]], *, stellar_ma
     except diffstarpop.InputError as error:
         parser.exit(1, f"error: {error}\n")
     vector, draws = model._vector.copy(), model._draws.copy()
-    vector[-3:] = draws[:, -3:] = DEFAULT_BURSTS[name]
-    provenance = {"recipe": f"python -m calibration.recipes.{name} DATA", "credit": credit, **model.provenance}
+    vector[-3:] = draws[:, -3:] = np.asarray(DEFAULT_BURSTS[name])
+    provenance = {
+        "recipe": f"python -m calibration.recipes.{name} DATA",
+        "credit": credit,
+        **model.provenance,
+    }
     model = replace(model, stellar_mass=stellar_mass, provenance=provenance, _vector=vector, _draws=draws)
     model.save(arguments.output, overwrite=True)
     print(f"{comparison}\n\nWrote {arguments.output}")

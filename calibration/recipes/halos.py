@@ -19,6 +19,7 @@ from scipy.optimize import curve_fit, minimize
 from scipy.stats import norm, qmc
 
 import diffstarpop
+from diffstar_core._blocks import tuned_jit
 from diffstar_core._halo_growth import log_halo_mass
 from diffstar_core._params import T0, HaloParams
 from diffstarpop._halo_population import _coordinates as coordinates
@@ -170,9 +171,11 @@ def fit(folder: Path, steps: int = 300) -> tuple[Hyper, dict[str, float]]:
         return 0.5 * chi_square - log_likelihood(hyper, table) + 0.5 * (((x - first) / 2) ** 2).sum()
 
     options = {"maxiter": steps, "maxcor": 50}
-    result = minimize(jax.jit(jax.value_and_grad(loss)), first, jac=True, method="L-BFGS-B", options=options)
+    result = minimize(
+        tuned_jit(jax.value_and_grad(loss)), first, jac=True, method="L-BFGS-B", options=options
+    )
     hyper = unflatten(result.x) | fixed
-    mean, scatter = jax.jit(lambda h: growth_residuals(h, growth))(hyper)
+    mean, scatter = tuned_jit(lambda h: growth_residuals(h, growth))(hyper)
     worst = {"mean_dex": float(abs(mean).max()), "log_scatter": float(abs(scatter).max())}
     return hyper, {"loss": float(result.fun), "steps": result.nit, **worst}
 

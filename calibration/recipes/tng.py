@@ -23,7 +23,9 @@ from .._comparison import Comparison
 from .._problem import Problem
 from ._shipping import Row, paper_table, ship, write_table
 
-STELLAR_MASS = "includes stars accreted in mergers, unlike the model um, which counts only stars formed in place"
+STELLAR_MASS = (
+    "includes stars accreted in mergers, unlike the model um, which counts only stars formed in place"
+)
 CREDIT = "IllustrisTNG (Nelson et al. 2019); Alarcon et al. (2023)"
 
 MASS_EDGES = (11.6, 11.9, 12.2, 12.5, 12.8, 13.1, 13.7)
@@ -71,12 +73,16 @@ def _mass_rows(one: Bin) -> Iterator[Row]:
         ("std", spread, spread / (2 * count) ** 0.5),
         ("p50_slope", slope, spread / one.p50.std() / count**0.5),
     ):
-        yield one.row(statistic=statistic, quantity="logmstar_surviving", value=value, error=np.hypot(error, 0.01))
+        yield one.row(
+            statistic=statistic, quantity="logmstar_surviving", value=value, error=np.hypot(error, 0.01)
+        )
 
 
 def _ssfr_rows(one: Bin) -> Iterator[Row]:
     count = len(one.logssfr)
-    for (low, high), number in zip(pairwise(SSFR_EDGES), np.histogram(one.logssfr, SSFR_EDGES)[0], strict=True):
+    for (low, high), number in zip(
+        pairwise(SSFR_EDGES), np.histogram(one.logssfr, SSFR_EDGES)[0], strict=True
+    ):
         error = np.hypot((number + 1) ** 0.5 / count, 0.01)
         yield one.row(logssfr_min=low, logssfr_max=high, probability=number / count, error=error)
 
@@ -88,7 +94,9 @@ def _evolution_rows(bins: list[Bin], path: Path) -> Iterator[Row]:
     for z in np.unique(redshift[redshift > 0]):
         for one in bins:
             then, now = (
-                np.interp(one.logmpeak.mean(), logmh[redshift == epoch], logmstar[redshift == epoch], np.nan, np.nan)
+                np.interp(
+                    one.logmpeak.mean(), logmh[redshift == epoch], logmstar[redshift == epoch], np.nan, np.nan
+                )
                 for epoch in (z, 0)
             )
             if np.isfinite(then - now):
@@ -107,12 +115,17 @@ def make(data: Path, **options: Any) -> tuple[Model, Comparison]:
         tables = [
             write_table(folder / "tng_mstar.csv", [row for one in bins for row in _mass_rows(one)]),
             write_table(folder / "tng_ssfr.csv", [row for one in bins for row in _ssfr_rows(one)]),
-            write_table(folder / "tng_evolution.csv", list(_evolution_rows(bins, data / "tng" / "mean_mstar.csv"))),
+            write_table(
+                folder / "tng_evolution.csv", list(_evolution_rows(bins, data / "tng" / "mean_mstar.csv"))
+            ),
             paper_table("tng", folder),
         ]
         problem = Problem(tables, start="um", simulation="tng")
     model, comparison = solve(problem, **options)
-    ranges = {"logm0_range": (11.25, MASS_EDGES[-1]), "time_range": (float(problem._forward.times.min().round(2)), model.t0)}
+    ranges = {
+        "logm0_range": (11.25, MASS_EDGES[-1]),
+        "time_range": (float(problem._forward.times.min().round(2)), model.t0),
+    }
     return replace(model, **ranges), comparison  # type: ignore[arg-type]
 
 

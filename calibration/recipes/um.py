@@ -21,7 +21,11 @@ CREDIT = (
 def make(data: Path, **options: Any) -> tuple[Model, Comparison]:
     """Calibrate from the neutral model, on the distributions and the paper's statistics together."""
     with TemporaryDirectory() as folder:
-        tables = [data / "um" / "mstar_pdf.csv", data / "um" / "ssfr_pdf.csv", paper_table("um", Path(folder))]
+        tables = [
+            data / "um" / "mstar_pdf.csv",
+            data / "um" / "ssfr_pdf.csv",
+            paper_table("um", Path(folder)),
+        ]
         problem = Problem(tables, halos=data / "um" / "weighted_halos.csv")
     return solve(problem, **options)
 

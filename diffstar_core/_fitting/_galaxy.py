@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
+from .._blocks import tuned_jit
 from .._params import F_BARYON, T0, GalaxyParams, HaloParams
 from .._quenching import log_quenching
 from ._batches import checked_histories, checked_times, map_blocks
@@ -96,7 +97,7 @@ def _fit_block(
     return GalaxyFit(from_shares(found.x[chosen]), status, form, mstar_rms, sfr_rms)
 
 
-@jax.jit
+@tuned_jit
 def _suppression(x: jax.Array, log_t: ArrayLike) -> jax.Array:
     return log_quenching(from_shares(x), log_t)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._blocks import tuned_jit
 from .._halo_growth import log_growth
 from .._params import BOUNDS, T0, HaloParams
 from ._batches import checked_histories, checked_times, map_blocks
@@ -106,7 +107,7 @@ def _log_mass(x: Array, log_t: ArrayLike, log_t0: Array) -> Array:
     return x[0] + log_growth(halo, stopped, log_t0)[0] - log_growth(halo, x[4], log_t0)[0]
 
 
-@jax.jit
+@tuned_jit
 def _fit_block(points: _Points, log_t0: Array) -> tuple[HaloParams, Array, Array]:
     """Parameters, RMS and convergence of each halo of a block, from the better of two starts."""
     log_t, log_mass, weight = (values[None] for values in points[:3])

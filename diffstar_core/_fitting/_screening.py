@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._blocks import tuned_jit
 from .._consumption import consumed_gas_rate
 from .._efficiency import log_efficiency
 from .._halo_growth import log_halo_mass
@@ -48,7 +49,7 @@ class _Curves(NamedTuple):
     rise: np.ndarray
 
 
-@jax.jit
+@tuned_jit
 @jax.vmap
 def _curves(t: Array, t_last: Array, halo: HaloParams, log_t0: Array) -> tuple[Array, ...]:
     log_t = log10(t)

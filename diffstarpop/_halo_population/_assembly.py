@@ -4,12 +4,12 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
+from diffstar_core._blocks import tuned_jit
 from diffstar_core._halo_growth import half_mass_time
 from diffstar_core._params import TIME_SLACK, HaloParams
 
@@ -33,14 +33,14 @@ def _result(halo: HaloParams, t_obs: Array, t0: Array) -> dict[str, Array]:
     return {**halo._asdict(), "t_half": half_mass_time(seen, t0)}
 
 
-@jax.jit
+@tuned_jit
 def _from_today(seed: Array, t0: Array, ids: Array, satellite: Array, known: Array) -> dict[str, Array]:
     log_mass, t_obs, t_half, t_peak = known.T
     uniform = uniforms(seed, ids.T, Stream.ASSEMBLY, UNIFORMS)
     return _result(draw_today(log_mass, satellite, uniform, t0, t_half, t_peak), t_obs, t0)
 
 
-@jax.jit
+@tuned_jit
 def _from_earlier(seed: Array, t0: Array, ids: Array, satellite: Array, known: Array) -> dict[str, Array]:
     log_mass, t_obs, t_half, t_peak = known.T
     uniform = uniforms(seed, ids.T, Stream.ASSEMBLY, UNIFORMS + (UNIFORMS + 1) * CANDIDATES)

@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from diffstar_core._blocks import tuned_jit
+
 from .._chunks import map_chunks
 from .._cosmology import Cosmology
 from .._errors import InputError
@@ -26,7 +28,7 @@ def _log_hosts(omega_m: float, hubble: float, redshift: float) -> NDArray[np.flo
     return np.log(np.maximum(host_density(LOG_MASSES, omega_m, hubble, redshift), 1e-300))
 
 
-@jax.jit
+@tuned_jit
 def _uniforms(seed: jax.Array, ids: jax.Array) -> dict[str, jax.Array]:
     return {"uniform": uniforms(seed, ids.T, Stream.HALO_MASS, 3).T}
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffstar_core import GalaxyParams, HaloParams, History, evolve
+from diffstar_core._blocks import tuned_jit
 from diffstar_core._flags import LOG_SSFR_FLOOR
 from diffstar_core._halo_growth import half_mass_time
 
@@ -161,7 +162,7 @@ def _evolve(
     return {name: getattr(history, name) for name in fields}
 
 
-@jax.jit
+@tuned_jit
 def _when_seen(t0: float, f_baryon: float, t: jax.Array, *columns: jax.Array) -> dict[str, jax.Array]:
     galaxy, halo = _split(columns)
     now = jax.tree.map(

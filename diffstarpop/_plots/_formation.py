@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 from diffstar_core import HaloParams
+from diffstar_core._blocks import tuned_jit
 from diffstar_core._halo_growth import half_mass_time
 
 from .._catalog import Catalog
@@ -20,7 +21,7 @@ ENCLOSED = 0.68
 _TIMES = 48
 _CHUNK = 4096
 
-_half_mass_time = jax.jit(half_mass_time)
+_half_mass_time = tuned_jit(half_mass_time)
 
 
 def formation(path: PathLike) -> Figure:

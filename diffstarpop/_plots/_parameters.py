@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from diffstar_core import GalaxyParams
+from diffstar_core._blocks import tuned_jit
 from diffstar_core._efficiency import log_efficiency
 from diffstar_core._flags import REJUVENATION_RATIOS, flags
 from diffstar_core._params import BOUNDS
@@ -46,7 +47,7 @@ class _Curve(NamedTuple):
 
 _EFFICIENCY = _Curve(
     _LOG_MHALO,
-    jax.jit(lambda galaxy: log_efficiency(galaxy, _LOG_MHALO)),
+    tuned_jit(lambda galaxy: log_efficiency(galaxy, _LOG_MHALO)),
     r"log halo mass [$M_\odot$]",
     "mean log efficiency",
 )

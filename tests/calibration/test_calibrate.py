@@ -1,7 +1,6 @@
 """The run itself. Targets on parameters alone need no kernel, and so compile quickly."""
 
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -26,6 +25,10 @@ mean,tau_cons,centrals,11.75,12.25,5,0.2
 QUICK = ["--start", "um", "--steps", "60", "--draws", "2", "--batch-size", "1024"]
 
 
+def files():
+    return sorted(path.name for path in Path().iterdir())
+
+
 @pytest.fixture
 def table(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -34,15 +37,20 @@ def table(tmp_path, monkeypatch):
 
 
 def test_a_short_table_moves_only_what_is_free_and_no_more_than_it_must(table, capsys):
-    assert main(["calibrate", table, "-o", "m.json", *QUICK, "--free", "weight", "--free", "*tau_cons.mean.*"]) == 0
+    assert (
+        main(["calibrate", table, "-o", "m.json", *QUICK, "--free", "weight", "--free", "*tau_cons.mean.*"])
+        == 0
+    )
     assert "pull" in capsys.readouterr().out
-    assert sorted(os.listdir()) == ["m.json", table]
+    assert files() == ["m.json", table]
     start, model = diffstarpop.load_model("um"), diffstarpop.load_model("m.json")
     moved = [name for name, value in model.hyperparameters.items() if value != start.hyperparameters[name]]
     assert moved
     assert all(".weight." in name or ".tau_cons.mean." in name for name in moved)
     assert all(abs(outcome.pull) < 1 for outcome in calibration.compare(model, table).outcomes)
-    before, after = (diffstarpop.mock(4000, model=m, min_mass=13.5, t=[13.8], fields=["mstar"]) for m in (start, model))
+    before, after = (
+        diffstarpop.mock(4000, model=m, min_mass=13.5, t=[13.8], fields=["mstar"]) for m in (start, model)
+    )
     assert abs(np.log10(after.mstar / before.mstar).mean()) < 0.15
 
 
@@ -115,14 +123,16 @@ def test_the_command_keeps_the_last_good_model(table, capsys):
     Path(table).write_text(TABLE.replace("5,0.2", "5,1e-30"))
     assert main(["calibrate", table, "-o", "m.json", *QUICK, "--free", "constant"]) == 1
     assert "targets.csv, line 3" in capsys.readouterr().err
-    assert sorted(os.listdir()) == ["m.last_good.json", table]
+    assert files() == ["m.last_good.json", table]
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(optax.cosine_decay_schedule(0.1, 80)), optax.lbfgs()])
 def test_any_optimizer_and_a_statistic_of_the_users(optimizer):
     own = calibration.Statistic("mean tau", mean_tau, 7, 0.1, fields=())
     model = calibration.calibrate(own, free="*tau_cons.mean.constant", steps=80, draws=0, optimizer=optimizer)
-    assert diffstarpop.mock(20_000, model=model, t=[13.8], fields=["mhalo"]).params.tau_cons.mean() == pytest.approx(7, abs=0.15)
+    assert diffstarpop.mock(
+        20_000, model=model, t=[13.8], fields=["mhalo"]
+    ).params.tau_cons.mean() == pytest.approx(7, abs=0.15)
 
 
 def test_the_loss_is_a_pure_function_with_the_right_gradient(table):
@@ -160,7 +170,9 @@ def test_bursts_are_calibrated(table):
     Path(table).write_text("statistic,quantity,value,error\n" + rows)
     options = {"start": "um", "bursts": True, "free": "bursts", "steps": 60, "draws": 0, "batch_size": 1024}
     model = calibration.calibrate(table, **options)
-    smooth, bursty = (diffstarpop.mock(2000, model=model, t=[1, 2.9, 3], fields=["mstar"], bursts=b) for b in (False, True))
+    smooth, bursty = (
+        diffstarpop.mock(2000, model=model, t=[1, 2.9, 3], fields=["mstar"], bursts=b) for b in (False, True)
+    )
     for start, scatter in ((1, 0.15), (0, 0.12)):
         formed = [c.mstar[:, 2] - c.mstar[:, start] for c in (bursty, smooth)]
         active = formed[1] > 1e-3 * smooth.mstar[:, 2]
@@ -183,4 +195,4 @@ def test_a_mistake_gets_one_message_and_leaves_no_file(table, capsys, row, optio
     Path(table).write_text(TABLE + row)
     assert main(["calibrate", table, "-o", "m.json", *options]) == 1
     assert message in capsys.readouterr().err
-    assert os.listdir() == [table]
+    assert files() == [table]

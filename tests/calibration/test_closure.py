@@ -48,7 +48,8 @@ def test_the_round_trip_through_fits(tmp_path, monkeypatch):
     for command in (
         "fit mock.h5 -o fits.h5",
         f"measure fits.h5 -o targets.csv --times 3,5,8,13.8 --mass-bins {','.join(map(str, EDGES))}",
-        "calibrate targets.csv --halos fits.h5 --start fits.h5 --steps 300 --batch-size 2048 --draws 0 -o m.json",
+        "calibrate targets.csv --halos fits.h5 --start fits.h5 "
+        "--steps 300 --batch-size 2048 --draws 0 -o m.json",
     ):
         assert main(command.split()) == 0
     halos = even_halos(40_000)
@@ -71,8 +72,19 @@ def test_the_posterior_covers_the_truth_as_often_as_it_claims(tmp_path):
 
     def write(values):
         with path.open("w", newline="") as file:
-            header = ["statistic", "quantity", "logm0_min", "logm0_max", "p50_min", "p50_max", "value", "error"]
-            csv.writer(file).writerows([header, *(("mean", *c, v, e) for c, v, e in zip(cells, values, error, strict=True))])
+            header = [
+                "statistic",
+                "quantity",
+                "logm0_min",
+                "logm0_max",
+                "p50_min",
+                "p50_max",
+                "value",
+                "error",
+            ]
+            csv.writer(file).writerows(
+                [header, *(("mean", *c, v, e) for c, v, e in zip(cells, values, error, strict=True))]
+            )
 
     options = {"halos": even_halos(20_000), "start": "um", "free": ["mean", "weight"], "smoothness": 3}
     write([{"logmstar": 10, "log_mcrit": 12, "log_eps_crit": -1}.get(cell[0], 0.5) for cell in cells])

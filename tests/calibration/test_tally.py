@@ -7,7 +7,8 @@ import calibration
 import diffstarpop
 from tests.oracle import triweight_cdf
 
-STATISTICS = """statistic,quantity,among,population,t_gyr,logm0_min,logm0_max,logmh_min,p50_max,logmstar_min,value,error
+STATISTICS = """\
+statistic,quantity,among,population,t_gyr,logm0_min,logm0_max,logmh_min,p50_max,logmstar_min,value,error
 mean,logmstar,,centrals,5,11.5,12.5,,,,10,1
 std,logmstar,,centrals,,11.5,12.5,,,,1,1
 p50_slope,logmstar,,centrals,,11.5,12,,,,0,1
@@ -34,9 +35,15 @@ def outcomes(halos, tmp_path_factory):
     folder = tmp_path_factory.mktemp("tally")
     (folder / "statistics.csv").write_text(STATISTICS)
     rows = "".join(f"10,10.5,{low},{low + 0.5},{1 / len(EDGES)},1\n" for low in EDGES)
-    (folder / "pdf.csv").write_text("logmstar_min,logmstar_max,logssfr_min,logssfr_max,probability,smoothing\n" + rows)
-    own = calibration.Statistic("own", lambda s: s.weight @ (s.history.sfr * s.p50[:, None]), [1, 1], 1, (5, 13.8))
-    return calibration.compare("um", [folder / "statistics.csv", folder / "pdf.csv", own], halos=halos, volume=VOLUME).outcomes
+    (folder / "pdf.csv").write_text(
+        "logmstar_min,logmstar_max,logssfr_min,logssfr_max,probability,smoothing\n" + rows
+    )
+    own = calibration.Statistic(
+        "own", lambda s: s.weight @ (s.history.sfr * s.p50[:, None]), [1, 1], 1, (5, 13.8)
+    )
+    return calibration.compare(
+        "um", [folder / "statistics.csv", folder / "pdf.csv", own], halos=halos, volume=VOLUME
+    ).outcomes
 
 
 def test_every_kind_of_target_agrees_with_populate(halos, outcomes):
@@ -72,11 +79,18 @@ def test_every_kind_of_target_agrees_with_populate(halos, outcomes):
 
 
 def test_a_mass_function_with_scatter_agrees_with_a_mock(tmp_path):
-    rows = [f"mass_function,{low},{low + 0.5},{scatter},1e-3,1e-4" for low, scatter in ((10.5, 0), (11, 0.3), (7, 0))]
-    (tmp_path / "smf.csv").write_text("statistic,logmstar_min,logmstar_max,scatter,value,error\n" + "\n".join(rows))
+    rows = [
+        f"mass_function,{low},{low + 0.5},{scatter},1e-3,1e-4"
+        for low, scatter in ((10.5, 0), (11, 0.3), (7, 0))
+    ]
+    (tmp_path / "smf.csv").write_text(
+        "statistic,logmstar_min,logmstar_max,scatter,value,error\n" + "\n".join(rows)
+    )
     with pytest.warns(diffstarpop.DiffstarPopWarning, match="line 4: halos below the lowest mass"):
         plain, blurred, _ = calibration.compare("um", tmp_path / "smf.csv", min_mass=10.8).outcomes
     logmstar = np.log10(diffstarpop.mock(volume=VOLUME, t=[13.8], fields=["mstar"]).mstar[:, 0])
     observed = logmstar + np.random.default_rng(0).normal(0, 0.3, len(logmstar))
     for outcome, x, low in ((plain, logmstar, 10.5), (blurred, observed, 11)):
-        np.testing.assert_allclose(outcome.model, np.sum((x > low) & (x < low + 0.5)) / VOLUME / 0.5, rtol=0.04)
+        np.testing.assert_allclose(
+            outcome.model, np.sum((x > low) & (x < low + 0.5)) / VOLUME / 0.5, rtol=0.04
+        )

@@ -19,7 +19,9 @@ COUNT = 200_000
 @jax.jit
 def draw(hyper, halo, satellite):
     halo = jax.tree.map(lambda x: jnp.broadcast_to(x, COUNT), halo)
-    return draw_galaxies(hyper, halo_features(halo, satellite, 13.8), seed_words(0), id_words(np.arange(COUNT)))
+    return draw_galaxies(
+        hyper, halo_features(halo, satellite, 13.8), seed_words(0), id_words(np.arange(COUNT))
+    )
 
 
 def one_halo(count):
@@ -48,7 +50,11 @@ def test_log_prob_is_the_samplers_normalized_density(model):
     low, high = np.percentile(values[:, quenched], [20, 80], axis=1)
     low[7] = max(low[7], high[6])
     inside = np.all((values > low[:, None]) & (values < high[:, None]), axis=0)
-    ratio = inside * np.exp(-np.asarray(model.log_prob(galaxy, HALO, satellite=True), float)) / np.prod(high - low)
+    ratio = (
+        inside
+        * np.exp(-np.asarray(model.log_prob(galaxy, HALO, satellite=True), float))
+        / np.prod(high - low)
+    )
     error = ratio.std() / COUNT**0.5
     assert error < 0.1
     assert abs(ratio.mean() - 1) < 4 * error

@@ -1,0 +1,107 @@
+"""The shipped models against the simulations, measured on catalogs with plain numpy."""
+
+import csv
+import runpy
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import calibration.recipes
+import diffstarpop
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*outside the calibrated range")
+
+
+def paper_pulls(catalog, name, weight):
+    q, p50, logm0 = catalog.params, catalog.halo["p50"], np.log10(catalog.mhalo[:, -1])
+    quenched, ratio = 10**q.log_tq < 13.8, (q.q_dt > 0.1) * q.q_drop / q.q_rejuv
+    values = {
+        "quenched": quenched,
+        "rejuvenated": ratio > 10,
+        "fully_rejuvenated": ratio > 100,
+        **q._asdict(),
+    }
+    with (Path(calibration.recipes.__file__).parent / f"paper_{name}.csv").open() as file:
+        for row in csv.DictReader(file):
+            use = (
+                (catalog.halo["upid"] == -1)
+                & (logm0 >= float(row["logm0_min"]))
+                & (logm0 < float(row["logm0_max"]))
+            )
+            use &= (p50 >= float(row["p50_min"] or 0)) & (p50 <= float(row["p50_max"] or 1))
+            use &= quenched if row["among"] else True
+            if row["statistic"] == "p50_slope":
+                found = np.polyfit(p50[use], np.log10(catalog.mstar[use, -1]), 1, w=np.sqrt(weight[use]))[0]
+            else:
+                found = np.average(values[row["quantity"]][use], weights=weight[use])
+            yield (found - float(row["value"])) / float(row["error"])
+
+
+@pytest.mark.parametrize("name", ["um", "tng"])
+def test_the_papers_statistics_are_met_in_a_mock(name):
+    catalog = diffstarpop.mock(600_000, model=name, min_mass=11.25, t=[13.8], fields=["mstar", "mhalo"])
+    pulls = np.array(list(paper_pulls(catalog, name, np.ones(len(catalog)))))
+    print(name, "pulls", pulls.round(2))
+    assert np.abs(pulls).max() < 2
+
+
+@pytest.mark.parametrize("name", ["um", "tng"])
+def test_the_papers_statistics_are_met_on_the_simulations_halos(name, data):
+    halos = diffstarpop.read_halos(data / "um" / "weighted_halos.csv")
+    halos = halos[halos.columns["sampled_at_gyr"] == 13.8]
+    catalogs = [diffstarpop.populate(halos, model=name, t=[13.8], seed=seed) for seed in range(32)]
+    pulls = np.mean([list(paper_pulls(c, name, halos.columns["weight"])) for c in catalogs], axis=0)
+    print(name, "pulls", pulls.round(2))
+    assert np.abs(pulls).max() < 2
+
+
+def test_um_matches_the_distributions(data, tmp_path):
+    halos = diffstarpop.read_halos(data / "um" / "weighted_halos.csv")
+    paths = [tmp_path / f"{seed}.h5" for seed in range(8)]
+    for seed, path in enumerate(paths):
+        diffstarpop.populate(halos, t=np.unique(halos.columns["sampled_at_gyr"]), seed=seed).save(path)
+    scores = runpy.run_path(data.parent / "score_um.py")["score_mocks"](data / "um", paths)
+    print(scores)
+    assert np.all(np.array(list(scores.values())) <= [0.020, 0.035, 0.040])
+
+
+@pytest.mark.parametrize(("logm0", "sign"), [(11.5, 1), (13.5, -1)])
+def test_light_galaxies_form_after_their_halos_and_heavy_ones_before(logm0, sign):
+    catalog = diffstarpop.mock(8000, min_mass=logm0 - 0.25, fields=["mstar", "mhalo"])
+    catalog = catalog[(catalog.halo["upid"] == -1) & (catalog.mhalo[:, -1] < 10 ** (logm0 + 0.25))]
+    galaxy, halo = (catalog.t[np.argmax(m > m[:, -1:] / 2, axis=1)] for m in (catalog.mstar, catalog.mhalo))
+    print(f"{logm0}: median t50 of galaxies {np.median(galaxy):.1f}, of halos {np.median(halo):.1f} Gyr")
+    assert sign * np.median(galaxy - halo) > 1
+
+
+def test_tng_matches_the_simulations_centrals(data):
+    galaxies = np.genfromtxt(data / "tng" / "galaxies.csv", delimiter=",", names=True)
+    halos = diffstarpop.read_halos(data / "tng" / "halo_histories.h5")
+    peak = dict(zip(galaxies["halo_id"], np.log10(galaxies["mpeak"]), strict=True))
+    logmpeak = np.array([peak[halo_id] for halo_id in halos.halo_id])
+    catalogs = [diffstarpop.populate(halos, model="tng", t=[13.8], seed=seed) for seed in range(8)]
+    ours = np.array([(c.mstar_surviving[:, 0], c.sfr[:, 0]) for c in catalogs]).swapaxes(0, 1)
+
+    def summary(mstar, sfr):
+        return np.array([np.log10(mstar).mean(), np.log10(mstar).std(), np.mean(sfr < 1e-11 * mstar)])
+
+    for low, high in pairwise(np.arange(11.6, 13.2, 0.3)):
+        theirs = galaxies[(galaxies["mpeak"] >= 10**low) & (galaxies["mpeak"] < 10**high)]
+        miss = summary(*ours[..., (logmpeak >= low) & (logmpeak < high)]) - summary(
+            theirs["mstar_surviving"], theirs["sfr"]
+        )
+        print(f"{low:.1f}: mean, scatter and passive fraction off by {miss.round(3)}")
+        assert np.all(np.abs(miss) < [0.08, 0.06, 0.12])
+    assert "accreted" in diffstarpop.load_model("tng").describe()
+
+
+@pytest.mark.parametrize("name", ["um", "tng"])
+@pytest.mark.parametrize(("min_mass", "bursts"), [(11, False), (13, False), (11.5, True)])
+def test_galaxies_keep_within_their_baryons(name, min_mass, bursts):
+    options = {"min_mass": min_mass, "bursts": bursts, "fields": ["mstar", "mhalo"]}
+    catalog = diffstarpop.mock(50_000, model=name, t=np.linspace(0.69, 13.8, 20), **options)
+    over = np.any(catalog.mstar > 0.156 * catalog.mhalo, axis=1)
+    print(f"{name}, {options}: {over.sum()} of {len(over)} exceed their baryons")
+    assert over.mean() < 1e-3
