@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,9 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
-from diffstar_core import BurstParams, HaloParams, evolve, evolve_bursty
+from diffstar_core import BurstParams, HaloParams, evolve_bursty
 from diffstar_core._bursts import CELLS, burst_factors, lattice_step
+from diffstar_core._evolve import evolve_arrays
 from diffstar_core._unbounded import FREE, to_galaxy
 from diffstarpop._hyperparameters import unpack
 from diffstarpop._population import components
@@ -57,7 +59,10 @@ class Forward:
         return Latent(*(jnp.moveaxis(x.reshape(*x.shape[:-1], *shape), -4, -2) for x in (share, u)))
 
     def histories(self, u: Array, batch: Batch) -> dict[str, Float[Array, "2 pools times components n"]]:
-        """The fields of the galaxies `Latent.u`, at their pool's times."""
+        """The fields of the galaxies `Latent.u`, at their pool's times.
+
+        A batch that chooses components is noisy anyway, and gets the kernel's cheaper gradient.
+        """
         if not self.fields:
             return {}
         shape = u.shape[1:]
@@ -66,14 +71,14 @@ class Forward:
             return jnp.broadcast_to(x[:, :, None], shape + x.shape[3:]).reshape(-1, *x.shape[3:])
 
         per_halo = jax.tree.map(rows, (batch.halo, jnp.asarray(self.times)[None, :, None], batch.burst_noise))
-        found = _across(self.devices, self._evolve)(u.reshape(len(u), -1).T, *per_halo)
+        found = _across(self.devices, partial(self._evolve, batch.choice is None))(u.reshape(len(u), -1).T, *per_halo)
         return {name: jnp.moveaxis(x.reshape(*shape, -1), -1, 2) for name, x in found.items()}
 
-    def _evolve(self, u: Array, halo: HaloParams, t: Array, noise: Array | None) -> dict[str, Array]:
+    def _evolve(self, exact: bool, u: Array, halo: HaloParams, t: Array, noise: Array | None) -> dict[str, Array]:
         galaxy, cosmology = to_galaxy(u.T[: len(FREE)]), {"t0": self.t0, "f_baryon": self.f_baryon}
         fields = [name for name in self.fields if name not in BURST_WINDOWS]
         if self.break_time is None or noise is None:
-            history = evolve(galaxy, halo, t, fields=fields, **cosmology)
+            history = evolve_arrays(galaxy, halo, t, fields=tuple(fields), fixed_grid=not exact, **cosmology)
             return {name: getattr(history, name) for name in fields}
         bursts = BurstParams(u[:, -2], u[:, -1], self.break_time)
         found = {

@@ -26,7 +26,7 @@ STAGE_ENDS = (0.02, 0.05, 0.1, 0.18, 0.3, 0.48, 0.72)
 
 SHORTEST_STAGE = 12
 
-KNOBS = {"damp": 0.002, "lr": 0.14, "clip": 1.0, "early_damp": 0.02}
+KNOBS = {"damp": 0.002, "lr": 0.12, "clip": 1.0, "early_damp": 0.02}
 
 
 class State(NamedTuple):

@@ -42,7 +42,7 @@ class History(NamedTuple):
     mgas_reservoir: Any = None
 
 
-def histories(system: System, t: Float[Array, "times #n"], fields: tuple[str, ...]) -> History:
+def histories(system: System, t: Float[Array, "times #n"], fields: tuple[str, ...], fixed_grid: bool) -> History:
     """The kernel itself, with galaxies along the last axis, where XLA vectorizes: shapes are (times, n)."""
     galaxy, halo, log_t0, f_baryon = system
     log_t = log10(t)
@@ -50,7 +50,7 @@ def histories(system: System, t: Float[Array, "times #n"], fields: tuple[str, ..
     found = {"sfr": gas * exp10(log_scale - 9), "mhalo": exp10(log_halo_mass(halo, log_t, log_t0))}
     # XLA drops what is not returned; these conditions only spare the tracing.
     if {"mstar", "mstar_surviving", "mgas"} & set(fields):
-        grid = integrate(system)
+        grid = integrate(system, fixed_grid)
         index = cell_index(grid, log_t)
         found["mstar"] = formed_mass(grid, index, log_t)
     if {"mstar_surviving", "mgas"} & set(fields):
@@ -63,10 +63,11 @@ def histories(system: System, t: Float[Array, "times #n"], fields: tuple[str, ..
     return History(**{name: found[name] for name in fields})
 
 
-@partial(tuned_jit, static_argnames="fields")
-def _evolve(
-    galaxy: GalaxyParams, halo: HaloParams, t: Array, t0: Array, f_baryon: Array, fields: tuple[str, ...]
+@partial(tuned_jit, static_argnames=("fields", "fixed_grid"))
+def evolve_arrays(
+    galaxy: GalaxyParams, halo: HaloParams, t: Array, t0: ArrayLike, f_baryon: ArrayLike, fields: tuple[str, ...], fixed_grid: bool = False
 ) -> History:
+    """`evolve` for floating arrays, with no checks. `fixed_grid` is explained at `integrate`."""
     shape = jnp.broadcast_shapes(*map(jnp.shape, (*galaxy, *halo)), t.shape[:-1])
     rows = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), (galaxy, halo))
     # Under a trace the times can't be checked, and a NaN is better than a wrong number.
@@ -74,7 +75,7 @@ def _evolve(
     own_times = jnp.broadcast_to(t, (*shape, t.shape[-1])).reshape(-1, t.shape[-1]).T if t.ndim > 1 else None
 
     def block(rows: tuple[GalaxyParams, HaloParams], times: Array | None) -> History:
-        return histories(System(*rows, log10(t0), f_baryon), t[:, None] if times is None else times, fields)
+        return histories(System(*rows, log10(real(t0)), real(f_baryon)), t[:, None] if times is None else times, fields, fixed_grid)
 
     return jax.tree.map(lambda x: x.reshape(*shape, t.shape[-1]), map_blocks(block, rows, own_times))
 
@@ -125,5 +126,5 @@ def evolve(
         raise ValueError(f"unknown fields {unknown}: choose from {', '.join(History._fields)}")
     _check_times(t, t0)
     rows = GalaxyParams(*map(real, galaxy)), HaloParams(*map(real, halo))
-    history = _evolve(*rows, jnp.atleast_1d(real(t)), real(t0), real(f_baryon), fields=tuple(fields))
+    history = evolve_arrays(*rows, jnp.atleast_1d(real(t)), real(t0), real(f_baryon), fields=tuple(fields))
     return jax.tree.map(lambda x: x[..., 0], history) if real(t).ndim == 0 else history

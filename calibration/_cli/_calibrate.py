@@ -31,7 +31,7 @@ def calibrate(
         ),
     ] = None,
     steps: Annotated[
-        int | None, Option("--steps", metavar="N", help="Steps of the optimizer.  [default: 600]")
+        int | None, Option("--steps", metavar="N", help="Steps of the optimizer.  [default: 1000]")
     ] = None,
     holdout: Annotated[
         float,
