@@ -22,7 +22,7 @@ from ._target_tables import TargetSource
 from ._targets import Target
 from ._training import NonFiniteStep, State, Trainer
 
-STEPS = 1000
+STEPS = 1200
 DRAWS = 40
 CHECKPOINT_SECONDS = 2.0
 CURVE_POINTS = 60

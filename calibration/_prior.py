@@ -12,7 +12,7 @@ from diffstar_core._unbounded import FREE, to_unbounded
 from diffstarpop import InputError, Model
 from diffstarpop._bursts import DEFAULT_BURSTS
 from diffstarpop._cosmology import DEFAULT_COSMOLOGY
-from diffstarpop._features import MASS_SPAN
+from diffstarpop._features import MASS_SPAN, TERMS
 from diffstarpop._hyperparameters import INDEX, NAMES
 from diffstarpop._population import COMPONENTS
 
@@ -22,32 +22,34 @@ _TYPICAL = GalaxyParams(11.8, -0.6, 1.2, -1.0, 6.0, 0.85, 0.35, -1.7, -0.85)
 _NEUTRAL_WIDTHS = dict(zip(FREE, (0.2, 0.3, 0.3, 0.8, 0.4, 0.7, 0.7, 1.5), strict=True))
 _UNQUENCHED = {"log_tq": 1.8, "q_dt": 0.2}
 
-_PARAMETER_SCALES = dict(zip(FREE, (0.4, 0.7, 0.6, 1.5, 0.6, 0.8, 1.0, 2.0), strict=True))
+_PARAMETER_SCALES = dict(zip(FREE, (0.55, 0.95, 0.8, 2.0, 0.8, 1.1, 1.3, 2.7), strict=True))
 """How far each parameter's mean may be expected to move, in the unbounded space."""
 
 _FACTOR_SCALES = {
-    "": 1.0,
-    "p50": 0.4,
+    "constant": 1.0,
+    "p50": 0.6,
     "p50^2": 0.15,
-    "satellite": 0.3,
+    "satellite": 0.4,
     "satellite*p50": 0.15,
-    "infall": 0.5,
+    "infall": 0.9,
     "infall^2": 0.3,
     "infall*p50": 0.2,
-    "stall": 0.4,
-    "early": 0.2,
-    "mid": 0.2,
-    "late": 0.2,
+    # Few centrals stall early, and with more freedom the model memorizes those that it is shown.
+    "stall": 0.5,
     "crossing": 0.8,
     "crossing^2": 0.3,
     "satellite*crossing": 0.2,
 }
 """The same for each family of terms, as a share of that."""
 
-KNOBS = {"decay": 0.45, "width": 0.5, "width_terms": 0.4, "weight": 2.5, "corr": 0.5, "share": 0.7}
+MASS_DECAY = 0.4
+"""Each further order in mass may move this share of the one before: the smoothness prior."""
 
-MASS_DECAY = 0.55
-"""Each further order in mass may move this much less: the smoothness prior."""
+WIDTH_TERMS = ("mass1", "mass2", "mass3", "p50", "satellite", "infall", "crossing")
+"""What a width may depend on."""
+
+KINSHIP = 0.5
+"""The prior correlation between the same hyperparameter of the two components' main sequences."""
 
 
 def neutral_model() -> Model:
@@ -55,11 +57,6 @@ def neutral_model() -> Model:
     vector = np.zeros(len(NAMES))
     for index, component in enumerate(COMPONENTS):
         typical = _TYPICAL._replace(**_UNQUENCHED) if index == 0 else _TYPICAL
-        if index == 2:
-            typical = typical._replace(q_drop=-2.2, q_rejuv=-1.8, log_tq=1.2)
-            vector[INDEX["stripped.log_tq.mean.infall"]] = -0.8
-            vector[INDEX["stripped.weight.constant"]] = -3
-            vector[INDEX["stripped.weight.satellite"]] = 3
         for name, mean in zip(FREE, np.asarray(to_unbounded(typical), float).round(3), strict=True):
             vector[INDEX[f"{component}.{name}.mean.constant"]] = mean
             vector[INDEX[f"{component}.{name}.width.constant"]] = np.log(_NEUTRAL_WIDTHS[name]).round(3)
@@ -69,9 +66,8 @@ def neutral_model() -> Model:
 
 
 def _term_scale(term: str) -> float:
-    factor, _, order = term.replace("constant", "").partition("mass")
-    factor = factor.rstrip("*")
-    return _FACTOR_SCALES[factor] * KNOBS["decay"] ** max(int(order or 0) - (factor == ""), 0)
+    factor, order = TERMS[term]
+    return _FACTOR_SCALES[factor] * MASS_DECAY ** max(order - (factor == "constant"), 0)
 
 
 def prior_width(name: str) -> float:
@@ -80,22 +76,17 @@ def prior_width(name: str) -> float:
         case ["bursts", parameter]:
             return {"amplitude": 0.2, "slope": 0.7}.get(parameter, 0.0)
         case [_, "weight", term]:
-            return KNOBS["weight"] * _term_scale(term)
+            return 3.3 * _term_scale(term)
         case ["star_forming", parameter, *_] if parameter not in MAIN_SEQUENCE:
             return 0.0  # Its quenching lies far in the future, where no target can see it.
         case [_, parameter, "mean", term]:
             return _PARAMETER_SCALES[parameter] * _term_scale(term)
         case [_, _, "width", "constant"]:
-            return KNOBS["width"]
-        case [
-            _,
-            _,
-            "width",
-            "mass1" | "mass2" | "mass3" | "p50" | "satellite" | "infall" | "mid" | "crossing" as term,
-        ]:
-            return KNOBS["width_terms"] * _term_scale(term)
+            return 0.7
+        case [_, _, "width", term] if term in WIDTH_TERMS:
+            return 1.2 * _term_scale(term)
         case [_, _, "correlation", _]:
-            return KNOBS["corr"]
+            return 1.0
     return 0.0
 
 
@@ -121,7 +112,7 @@ def prior_factor(names: Sequence[str], smoothness: float) -> np.ndarray:
     The components' main sequences are expected to move together.
     """
     roles = np.array([name.partition(".")[2] for name in names])
-    correlation = np.where(roles[:, None] == roles, KNOBS["share"], 0.0)
+    correlation = np.where(roles[:, None] == roles, KINSHIP, 0.0)
     np.fill_diagonal(correlation, 1)
     return (
         np.array([prior_width(name) for name in names])[:, None]

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffstar_core._blocks import is_traced, tuned_jit
+from diffstar_core._numerics import real
 from diffstarpop import Catalog, DiffstarPopWarning, InputError, Model, load_model
 from diffstarpop._cosmology import resolve_cosmology
 from diffstarpop._files import PathLike
@@ -141,9 +142,9 @@ class Problem:
     def _vector(self, z: ArrayLike) -> Array:
         """All hyperparameters, in the order of `NAMES`."""
         return (
-            jnp.asarray(self._start._vector)
+            real(self._start._vector)
             .at[self._index]
-            .add(jnp.matmul(self._factor, z, precision="highest"))
+            .add(jnp.matmul(real(self._factor), z, precision="highest"))
         )
 
     def _exact_vector(self, z: ArrayLike) -> np.ndarray:
@@ -166,7 +167,7 @@ class Problem:
 
     def _mean_sums(self, vector: ArrayLike, batches: Iterable[Batch], softness: float = 0.0) -> Sums:
         found = [
-            jax.device_get(self._compiled_sums(jnp.asarray(vector), batch, softness)) for batch in batches
+            jax.device_get(self._compiled_sums(real(vector), batch, softness)) for batch in batches
         ]
         return Sums(*(np.concatenate(parts).mean(axis=0, dtype=float) for parts in zip(*found, strict=True)))
 

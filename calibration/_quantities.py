@@ -70,11 +70,11 @@ def _passive(galaxies: Galaxies) -> Array:
 
 def _flag(name: str, galaxies: Galaxies) -> Array:
     params, softness = galaxies.params, jnp.asarray(galaxies.softness)
-    soft = ramp(jnp.log10(galaxies.t0) - params.log_tq, 0.02 * softness)
+    soft = ramp(jnp.log10(galaxies.t0) - params.log_tq, 0.03 * softness)
     if name in REJUVENATION_RATIOS:
         log_ratio = jnp.log10(TINY**0.5 - params.q_drop) - jnp.log10(TINY**0.5 - params.q_rejuv)
-        soft *= ramp(log_ratio - jnp.log10(REJUVENATION_RATIOS[name]), 0.1 * softness)
-        soft *= ramp(params.q_dt - REJUVENATION_MIN_Q_DT, 0.01 * softness)
+        soft *= ramp(log_ratio - jnp.log10(REJUVENATION_RATIOS[name]), 0.2 * softness)
+        soft *= ramp(params.q_dt - REJUVENATION_MIN_Q_DT, 0.02 * softness)
     return jnp.where(softness > 0, soft, flags(params, galaxies.t0)[name])
 
 

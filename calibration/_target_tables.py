@@ -25,7 +25,7 @@ FORMAT_VERSION = 1
 POPULATIONS = ("centrals", "satellites", "all")
 STELLAR_MASSES = ("logmstar", "logmstar_surviving")
 
-DISTRIBUTION_COUNT = 1300
+DISTRIBUTION_COUNT = 2000
 """A distribution with no `error` column is trusted as much as a histogram of this many galaxies."""
 
 PROBABILITY_FLOOR = 0.02

@@ -2,7 +2,7 @@
 
 The run is cut into stages. Each starts by measuring the loss's curvature, and hands the optimizer
 coordinates in which the loss is round and the remaining misfit is about one. The hyperparameters are so
-degenerate that plain coordinates would need ten times the steps.
+degenerate that the curvature spans six decades.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,12 @@ STAGE_ENDS = (0.02, 0.05, 0.1, 0.18, 0.3, 0.48, 0.72)
 
 SHORTEST_STAGE = 12
 
-KNOBS = {"damp": 0.002, "lr": 0.12, "clip": 1.0, "early_damp": 0.02}
+PEAK_RATE = 0.1
+"""With momentum, about two thirds of a Newton step. Twice this can diverge."""
+
+DAMPING = 0.0014
+FIRST_DAMPING = 0.015
+"""Shares of the misfit that are added to the curvature: always, and fading over the first stages."""
 
 
 class State(NamedTuple):
@@ -58,10 +63,9 @@ class NonFiniteStep(ArithmeticError):
 
 def default_optimizer(steps: int) -> optax.GradientTransformation:
     """Momentum suits these coordinates: Adam would blow up the noise along unconstrained directions."""
-    schedule = optax.warmup_cosine_decay_schedule(
-        KNOBS["lr"] / 4, KNOBS["lr"], steps // 5, steps + 1, KNOBS["lr"] / 20
-    )
-    return optax.chain(optax.clip_by_global_norm(KNOBS["clip"]), optax.sgd(schedule, momentum=0.85))
+    warm = steps // 8
+    schedule = optax.warmup_exponential_decay_schedule(PEAK_RATE / 4, PEAK_RATE, warm, max(steps - warm, 1), 0.1)
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.sgd(schedule, momentum=0.85))
 
 
 def stage_bounds(steps: int) -> list[int]:
@@ -124,7 +128,7 @@ class Trainer:
         misfit = max(float(np.sum(pulls[:, self._fitted] ** 2)) / 2, 1.0)
         # Far from the targets the model is far from linear, so weakly constrained directions are held back.
         whitening = np.sqrt(misfit) * inverse_root(
-            rows.T @ rows / 2, 1 + (KNOBS["damp"] + KNOBS["early_damp"] / 3**stage) * misfit
+            rows.T @ rows / 2, 1 + (DAMPING + FIRST_DAMPING / 3**stage) * misfit
         )
         return state._replace(
             offset=z - whitening @ np.asarray(state.position, float), whitening=whitening, misfit=misfit

@@ -21,7 +21,7 @@ NAMES = (
     *(
         f"{component}.{FREE[row]}.correlation.{FREE[column]}"
         for component in COMPONENTS
-        for row, column in zip(*PAIRS, strict=True)
+        for row, column in PAIRS
     ),
     *(f"bursts.{name}" for name in BurstParams._fields),
 )
@@ -29,7 +29,7 @@ NAMES = (
 INDEX = {name: position for position, name in enumerate(NAMES)}
 
 _LINEAR = (len(COMPONENTS), len(FREE), len(TERMS))
-_SHAPES = ((len(COMPONENTS) - 1, len(TERMS)), _LINEAR, _LINEAR, (len(COMPONENTS), len(PAIRS[0])))
+_SHAPES = ((len(COMPONENTS) - 1, len(TERMS)), _LINEAR, _LINEAR, (len(COMPONENTS), len(PAIRS)))
 
 
 def unpack(vector: Any) -> tuple[Hyper, BurstParams]:

@@ -5,12 +5,10 @@ for the weights and an exponential for the widths. Its correlations are the same
 """
 
 import math
-import os
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from diffstar_core._blocks import stored
@@ -20,11 +18,14 @@ from diffstar_core._unbounded import FREE, to_galaxy
 from ._features import Features, terms
 from ._random import Stream, Words, normals, uniforms
 
-COMPONENTS = ("star_forming", "quenched", "stripped")[: int(os.environ.get("KK", 2))]
+COMPONENTS = ("star_forming", "quenched")
 
-PAIRS = np.tril_indices(len(FREE), -1)
+PAIRS = [(row, column) for row in range(len(FREE)) for column in range(row)]
 
 LOG_WIDTH_LIMIT = 4.0
+
+LEAST_WEIGHT = 0.02
+"""Weights are squashed to stay above this. A component with none gets no gradient, and never recovers."""
 
 
 class Hyper(NamedTuple):
@@ -57,9 +58,10 @@ def components(hyper: Hyper, features: Features) -> Components:
     basis = stored(terms(features))
     odds, mean, log_width = (jnp.tensordot(part, basis, 1, precision="highest") for part in hyper[:3])
     identity = jnp.broadcast_to(jnp.eye(len(FREE)), (len(mean), len(FREE), len(FREE)))
-    mixing = identity.at[:, *PAIRS].set(hyper.correlation)
+    mixing = identity.at[:, *jnp.array(PAIRS).T].set(hyper.correlation)
+    share = jax.nn.softmax(jnp.pad(odds, ((1, 0), (0, 0))), axis=0)
     return Components(
-        log_weight=jax.nn.log_softmax(jnp.pad(odds, ((1, 0), (0, 0))), axis=0),
+        log_weight=jnp.log(LEAST_WEIGHT + (1 - len(mean) * LEAST_WEIGHT) * share),
         mean=mean,
         width=jnp.exp(LOG_WIDTH_LIMIT * jnp.tanh(log_width / LOG_WIDTH_LIMIT)),
         mixing=mixing / jnp.linalg.norm(mixing, axis=-1, keepdims=True),

@@ -31,7 +31,7 @@ def calibrate(
         ),
     ] = None,
     steps: Annotated[
-        int | None, Option("--steps", metavar="N", help="Steps of the optimizer.  [default: 1000]")
+        int | None, Option("--steps", metavar="N", help="Steps of the optimizer.  [default: 1200]")
     ] = None,
     holdout: Annotated[
         float,

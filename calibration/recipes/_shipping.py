@@ -17,8 +17,11 @@ from .._comparison import Comparison
 
 Row = dict[str, Any]
 
-PAPER_WEIGHT = 2.0
+PAPER_WEIGHT = 2.2
 """The paper's errors are divided by this, so that its few rows are not outvoted by the many others."""
+
+EXTRA_WEIGHT = {"log_mcrit": 1.7}
+"""And by this too, for a quantity that the distributions pull hard the other way."""
 
 
 def write_table(path: Path, rows: Sequence[Row]) -> Path:
@@ -33,7 +36,9 @@ def write_table(path: Path, rows: Sequence[Row]) -> Path:
 def paper_table(name: str, folder: Path) -> Path:
     """Write the statistics of Alarcon et al. (2023) for a simulation into `folder`, with `PAPER_WEIGHT`."""
     with (Path(__file__).parent / f"paper_{name}.csv").open(encoding="utf-8") as file:
-        rows = [row | {"error": float(row["error"]) / PAPER_WEIGHT} for row in csv.DictReader(file)]
+        rows: list[Row] = list(csv.DictReader(file))
+    for row in rows:
+        row["error"] = float(row["error"]) / PAPER_WEIGHT / EXTRA_WEIGHT.get(row["quantity"], 1)
     return write_table(folder / f"paper_{name}.csv", rows)
 
 
