@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from diffstarpop import InputError, Model, __version__, load_model
 from diffstarpop._files import PathLike, check_output
@@ -89,8 +90,9 @@ def solve(
     checkpoint: PathLike | None = None,
     resume: bool = False,
     progress: bool = False,
+    emphasis: ArrayLike = 1.0,
 ) -> tuple[Model, Comparison]:
-    """`calibrate` for a problem that is already set up, with the final comparison."""
+    """`calibrate` for a problem that is already set up, with the final comparison. See `Trainer` for `emphasis`."""
     for option, count in {"steps": steps, "draws": draws}.items():
         if not isinstance(count, int | np.integer) or count < 0:
             raise InputError(f"--{option} must be a whole number, 0 or more, not {count}")
@@ -99,7 +101,7 @@ def solve(
     left_out = _hold_out(problem._targets, holdout, problem._seed)
     fitted = ~np.isin(problem._tally.owner, left_out)
     jacobian = make_jacobian(problem)
-    trainer = Trainer(problem, jacobian, fitted, steps, optimizer)
+    trainer = Trainer(problem, jacobian, fitted, steps, optimizer, emphasis)
     fingerprint = _fingerprint(problem, steps, holdout)
     try:
         state = _train(

@@ -71,10 +71,14 @@ class Forward:
             return jnp.broadcast_to(x[:, :, None], shape + x.shape[3:]).reshape(-1, *x.shape[3:])
 
         per_halo = jax.tree.map(rows, (batch.halo, jnp.asarray(self.times)[None, :, None], batch.burst_noise))
-        found = _across(self.devices, partial(self._evolve, batch.choice is None))(u.reshape(len(u), -1).T, *per_halo)
+        found = _across(self.devices, partial(self._evolve, batch.choice is None))(
+            u.reshape(len(u), -1).T, *per_halo
+        )
         return {name: jnp.moveaxis(x.reshape(*shape, -1), -1, 2) for name, x in found.items()}
 
-    def _evolve(self, exact: bool, u: Array, halo: HaloParams, t: Array, noise: Array | None) -> dict[str, Array]:
+    def _evolve(
+        self, exact: bool, u: Array, halo: HaloParams, t: Array, noise: Array | None
+    ) -> dict[str, Array]:
         galaxy, cosmology = to_galaxy(u.T[: len(FREE)]), {"t0": self.t0, "f_baryon": self.f_baryon}
         fields = [name for name in self.fields if name not in BURST_WINDOWS]
         if self.break_time is None or noise is None:

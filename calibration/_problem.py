@@ -166,9 +166,7 @@ class Problem:
         return self._tally.sums(latent, self._forward.histories(latent.u, batch), batch, softness)
 
     def _mean_sums(self, vector: ArrayLike, batches: Iterable[Batch], softness: float = 0.0) -> Sums:
-        found = [
-            jax.device_get(self._compiled_sums(real(vector), batch, softness)) for batch in batches
-        ]
+        found = [jax.device_get(self._compiled_sums(real(vector), batch, softness)) for batch in batches]
         return Sums(*(np.concatenate(parts).mean(axis=0, dtype=float) for parts in zip(*found, strict=True)))
 
     @cached_property

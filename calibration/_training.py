@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from diffstar_core._blocks import tuned_jit
 
@@ -64,7 +64,9 @@ class NonFiniteStep(ArithmeticError):
 def default_optimizer(steps: int) -> optax.GradientTransformation:
     """Momentum suits these coordinates: Adam would blow up the noise along unconstrained directions."""
     warm = steps // 8
-    schedule = optax.warmup_exponential_decay_schedule(PEAK_RATE / 4, PEAK_RATE, warm, max(steps - warm, 1), 0.1)
+    schedule = optax.warmup_exponential_decay_schedule(
+        PEAK_RATE / 4, PEAK_RATE, warm, max(steps - warm, 1), 0.1
+    )
     return optax.chain(optax.clip_by_global_norm(1.0), optax.sgd(schedule, momentum=0.85))
 
 
@@ -78,18 +80,28 @@ def stage_bounds(steps: int) -> list[int]:
 
 
 class Trainer:
-    """Minimizes a problem's loss over the values that are `fitted`, a mask of shape (values,)."""
+    """Minimizes a problem's loss over the values that are `fitted`, a mask of shape (values,).
+
+    In the last stage, each value's squared pull is multiplied by its `emphasis`.
+    """
 
     def __init__(
-        self, problem: Problem, jacobian: Jacobian, fitted: np.ndarray, steps: int, optimizer: Any = None
+        self,
+        problem: Problem,
+        jacobian: Jacobian,
+        fitted: np.ndarray,
+        steps: int,
+        optimizer: Any = None,
+        emphasis: ArrayLike = 1.0,
     ) -> None:
+        self._emphasis = np.asarray(emphasis)
         self._problem, self._jacobian, self._fitted = problem, jacobian, fitted
         self.bounds = stage_bounds(steps)
         self._optimizer = optax.with_extra_args_support(optimizer or default_optimizer(steps))
         self._gradient = tuned_jit(jax.value_and_grad(self.misfit, has_aux=True))
         self._update = tuned_jit(self._updated)
 
-    def misfit(self, vector: Array, batch: Batch, fitted: Array) -> tuple[Array, Array]:
+    def misfit(self, vector: Array, batch: Batch, weights: Array) -> tuple[Array, Array]:
         """chi^2 / 2 for a vector of all hyperparameters, and the pulls of the batch's halves.
 
         chi^2 is the product of the two halves' pulls. A square would add the batch's noise to the loss,
@@ -98,7 +110,7 @@ class Trainer:
         tally = self._problem._tally
         sums = self._problem._sums(vector, batch, jnp.ones(()))
         pulls = jax.vmap(lambda half: tally.pulls(tally.values(half)))(sums)
-        return jnp.sum(fitted * pulls[0] * pulls[1]) / 2, pulls
+        return jnp.sum(weights * pulls[0] * pulls[1]) / 2, pulls
 
     def start(self) -> State:
         """The state before the first step."""
@@ -120,11 +132,14 @@ class Trainer:
             state, good = self._advance(state, stage, good), state.z
             yield state
 
+    def _weights(self, stage: int) -> np.ndarray:
+        return self._fitted * (self._emphasis if stage == len(self.bounds) - 2 else 1.0)
+
     def _reframed(self, state: State, stage: int, good: np.ndarray) -> State:
         z = state.z
         pulls, jacobian = self._jacobian(z, stage)
         self._check(state.step, good, pulls, jacobian)
-        rows = jacobian[:, self._fitted].reshape(-1, len(z))
+        rows = (jacobian * np.sqrt(self._weights(stage))[:, None])[:, self._fitted].reshape(-1, len(z))
         misfit = max(float(np.sum(pulls[:, self._fitted] ** 2)) / 2, 1.0)
         # Far from the targets the model is far from linear, so weakly constrained directions are held back.
         whitening = np.sqrt(misfit) * inverse_root(
@@ -137,16 +152,15 @@ class Trainer:
     def _advance(self, state: State, stage: int, good: np.ndarray) -> State:
         problem = self._problem
         z, batch = state.z, problem._batch(STEPS, state.step)
-        (value, pulls), gradient = jax.device_get(self._gradient(problem._vector(z), batch, self._fitted))
+        weights = self._weights(stage)
+        (value, pulls), gradient = jax.device_get(self._gradient(problem._vector(z), batch, weights))
         value, gradient = value + z @ z / 2, gradient[problem._index] @ problem._factor + z
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             self._check(state.step, good, *self._jacobian(z, state.step, STEPS))
             raise NonFiniteStep(f"at step {state.step + 1}, {self._blame(z, batch, pulls)}", good)
         scaled = value / state.misfit, gradient @ state.whitening / state.misfit
         frame = state.offset, state.whitening, state.misfit
-        position, optimizer = self._update(
-            state.position, state.optimizer, *scaled, frame, batch, self._fitted
-        )
+        position, optimizer = self._update(state.position, state.optimizer, *scaled, frame, batch, weights)
         if not np.isfinite(position).all():
             raise NonFiniteStep(f"at step {state.step + 1}, the optimizer's update is not finite", z)
 
@@ -167,13 +181,13 @@ class Trainer:
         gradient: Array,
         frame: tuple,
         batch: Batch,
-        fitted: Array,
+        weights: Array,
     ) -> tuple[Any, Any]:
         offset, whitening, misfit = frame
 
         def value_fn(position: Array) -> Array:
             z = offset + whitening @ position
-            return (self.misfit(self._problem._vector(z), batch, fitted)[0] + z @ z / 2) / misfit
+            return (self.misfit(self._problem._vector(z), batch, weights)[0] + z @ z / 2) / misfit
 
         # Optimizers with a line search need the extra arguments; the others ignore them.
         extra = {"value": value, "grad": gradient, "value_fn": value_fn}

@@ -42,7 +42,9 @@ class History(NamedTuple):
     mgas_reservoir: Any = None
 
 
-def histories(system: System, t: Float[Array, "times #n"], fields: tuple[str, ...], fixed_grid: bool) -> History:
+def histories(
+    system: System, t: Float[Array, "times #n"], fields: tuple[str, ...], fixed_grid: bool
+) -> History:
     """The kernel itself, with galaxies along the last axis, where XLA vectorizes: shapes are (times, n)."""
     galaxy, halo, log_t0, f_baryon = system
     log_t = log10(t)
@@ -65,7 +67,13 @@ def histories(system: System, t: Float[Array, "times #n"], fields: tuple[str, ..
 
 @partial(tuned_jit, static_argnames=("fields", "fixed_grid"))
 def evolve_arrays(
-    galaxy: GalaxyParams, halo: HaloParams, t: Array, t0: ArrayLike, f_baryon: ArrayLike, fields: tuple[str, ...], fixed_grid: bool = False
+    galaxy: GalaxyParams,
+    halo: HaloParams,
+    t: Array,
+    t0: ArrayLike,
+    f_baryon: ArrayLike,
+    fields: tuple[str, ...],
+    fixed_grid: bool = False,
 ) -> History:
     """`evolve` for floating arrays, with no checks. `fixed_grid` is explained at `integrate`."""
     shape = jnp.broadcast_shapes(*map(jnp.shape, (*galaxy, *halo)), t.shape[:-1])
@@ -75,7 +83,12 @@ def evolve_arrays(
     own_times = jnp.broadcast_to(t, (*shape, t.shape[-1])).reshape(-1, t.shape[-1]).T if t.ndim > 1 else None
 
     def block(rows: tuple[GalaxyParams, HaloParams], times: Array | None) -> History:
-        return histories(System(*rows, log10(real(t0)), real(f_baryon)), t[:, None] if times is None else times, fields, fixed_grid)
+        return histories(
+            System(*rows, log10(real(t0)), real(f_baryon)),
+            t[:, None] if times is None else times,
+            fields,
+            fixed_grid,
+        )
 
     return jax.tree.map(lambda x: x.reshape(*shape, t.shape[-1]), map_blocks(block, rows, own_times))
 

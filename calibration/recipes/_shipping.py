@@ -20,9 +20,6 @@ Row = dict[str, Any]
 PAPER_WEIGHT = 2.2
 """The paper's errors are divided by this, so that its few rows are not outvoted by the many others."""
 
-EXTRA_WEIGHT = {"log_mcrit": 1.7}
-"""And by this too, for a quantity that the distributions pull hard the other way."""
-
 
 def write_table(path: Path, rows: Sequence[Row]) -> Path:
     """Write a target table, in which a row may leave columns out."""
@@ -38,7 +35,7 @@ def paper_table(name: str, folder: Path) -> Path:
     with (Path(__file__).parent / f"paper_{name}.csv").open(encoding="utf-8") as file:
         rows: list[Row] = list(csv.DictReader(file))
     for row in rows:
-        row["error"] = float(row["error"]) / PAPER_WEIGHT / EXTRA_WEIGHT.get(row["quantity"], 1)
+        row["error"] = float(row["error"]) / PAPER_WEIGHT
     return write_table(folder / f"paper_{name}.csv", rows)
 
 

@@ -28,6 +28,7 @@ STELLAR_MASS = (
 )
 CREDIT = "IllustrisTNG (Nelson et al. 2019); Alarcon et al. (2023)"
 
+STEPS = 400
 MASS_EDGES = (11.6, 11.9, 12.2, 12.5, 12.8, 13.1, 13.7)
 SURVIVING_SHARE = 0.58
 """TNG gives surviving masses, and our sSFR is per formed mass. This is their typical ratio today."""
@@ -121,7 +122,7 @@ def make(data: Path, **options: Any) -> tuple[Model, Comparison]:
             paper_table("tng", folder),
         ]
         problem = Problem(tables, start="um", simulation="tng")
-    model, comparison = solve(problem, **options)
+    model, comparison = solve(problem, steps=STEPS, **options)
     ranges = {
         "logm0_range": (11.25, MASS_EDGES[-1]),
         "time_range": (float(problem._forward.times.min().round(2)), model.t0),

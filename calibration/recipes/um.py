@@ -4,12 +4,18 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
+
 from diffstarpop import Model
 
 from .._calibrate import solve
 from .._comparison import Comparison
 from .._problem import Problem
 from ._shipping import paper_table, ship
+
+MCRIT_EMPHASIS = 3.0
+"""The distributions want a lower log_mcrit in massive halos than the paper. Insisting on the paper's
+from the start ends in a worse minimum, so its rows get this extra weight in the last stage only."""
 
 STELLAR_MASS = "stars formed in place only: stars accreted in mergers are not counted"
 CREDIT = (
@@ -27,7 +33,8 @@ def make(data: Path, **options: Any) -> tuple[Model, Comparison]:
             paper_table("um", Path(folder)),
         ]
         problem = Problem(tables, halos=data / "um" / "weighted_halos.csv")
-    return solve(problem, **options)
+    on_mcrit = np.array([target.quantity == "log_mcrit" for target in problem._targets])[problem._tally.owner]
+    return solve(problem, emphasis=np.where(on_mcrit, MCRIT_EMPHASIS, 1.0), **options)
 
 
 if __name__ == "__main__":
