@@ -57,7 +57,7 @@ def calibrate(
     """Tune a population model until it meets the targets. `compare` then shows how well it does.
 
     Args:
-        targets: Paths of target tables, and `Statistic`s.
+        targets: Paths of target tables, and `Statistic` objects.
         steps: Steps of the optimizer.
         holdout: The share of the distributions, or with none of the statistics, to leave out. They are
             scored apart, and if they were clearly better met earlier in the run, that model is kept.
@@ -92,7 +92,7 @@ def solve(
     progress: bool = False,
     emphasis: ArrayLike = 1.0,
 ) -> tuple[Model, Comparison]:
-    """`calibrate` for a problem that is already set up, with the final comparison. See `Trainer` for `emphasis`."""
+    """`calibrate` for a problem already set up, with the final comparison. `Trainer` explains `emphasis`."""
     for option, count in {"steps": steps, "draws": draws}.items():
         if not isinstance(count, int | np.integer) or count < 0:
             raise InputError(f"--{option} must be a whole number, 0 or more, not {count}")

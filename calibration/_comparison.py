@@ -173,7 +173,7 @@ def compare(
 
     Args:
         model: A model, its file, or `um` or `tng`.
-        targets: Paths of target tables, and `Statistic`s.
+        targets: Paths of target tables, and `Statistic` objects.
         **options: Those of `Problem`, such as `halos`.
     """
     problem = Problem(targets, start=model, **options)

@@ -45,7 +45,7 @@ class Problem:
     centred on the starting model. So `z = 0` is that model, and `-loss` is a log posterior.
 
     Args:
-        targets: Paths of target tables, and `Statistic`s.
+        targets: Paths of target tables, and `Statistic` objects.
         halos: Whatever `populate` takes; by default the population of `mock`.
         start: A model, its file, `um`, `tng`, or a catalog for `fit_parameters`; by default a neutral one.
         free: Patterns of the hyperparameters to tune, such as `quenched.weight.*`; by default all.
@@ -118,7 +118,7 @@ class Problem:
         self._compiled_sums, self._compiled_values = tuned_jit(self._sums), tuned_jit(self._tally.values)
 
     def loss(self, z: Float[ArrayLike, " names"]) -> Float[Array, ""]:
-        """chi^2 / 2 + |z|^2 / 2, on one fixed batch of halos and random numbers. Pass it to `jit` or `grad`.
+        """(chi^2 + z.z) / 2, on one fixed batch of halos and random numbers. Pass it to `jit` or `grad`.
 
         Choose `batch_size` so large that this batch's noise lies below the targets' errors.
         """

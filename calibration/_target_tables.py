@@ -39,7 +39,7 @@ _NOTES = {"note", "notes", "comment", "source", "reference", "label", "name"}
 
 
 def read_targets(sources: TargetSource | Iterable[TargetSource], cosmology: Cosmology) -> list[Target]:
-    """The targets in tables and `Statistic`s. Redshifts become times through `cosmology`."""
+    """The targets in tables and `Statistic` objects. Redshifts become times through `cosmology`."""
     targets: list[Target] = []
     for source in [sources] if isinstance(sources, str | os.PathLike | Statistic) else sources:
         if isinstance(source, Statistic):

@@ -43,6 +43,11 @@ _UNITS = {
 }
 
 
+PRIOR_BLUR = 0.3
+"""Added to the prior's widths in quadrature, in the unbounded space. A calibrated population has ridges
+narrower than the error of a fitted halo, and their peaks would outvote a sparse history."""
+
+
 @dataclass(frozen=True, eq=False)
 class FitRequest:
     """A prior or none, and the times and best-fit histories to compute."""
@@ -172,12 +177,12 @@ def _describe(hyper: Any, halo: HaloParams, satellite: jax.Array, t0: float) -> 
         return {"p50": features.p50}
     log_weight, mean, width, mixing = components(hyper, features)
     correlation = jnp.matmul(mixing, mixing.swapaxes(1, 2), precision="highest")
-    width = width.transpose(2, 0, 1)
+    width, blur = width.transpose(2, 0, 1), PRIOR_BLUR**2 * jnp.eye(mixing.shape[-1])
     return {
         "p50": features.p50,
         "weights": jnp.exp(log_weight).T,
         "means": mean.transpose(2, 0, 1),
-        "covariances": correlation[None] * width[..., None] * width[..., None, :],
+        "covariances": correlation[None] * width[..., None] * width[..., None, :] + blur,
     }
 
 

@@ -35,7 +35,7 @@ def report(
 
     Args:
         model: A model, its file, or `um` or `tng`.
-        targets: Paths of target tables, and `Statistic`s.
+        targets: Paths of target tables, and `Statistic` objects.
         output: A PDF of several pages, or a PNG with the pages one below another.
         overwrite: Replace `output` if it exists.
         **options: Those of `Problem`, such as `halos`.

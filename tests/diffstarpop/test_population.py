@@ -44,6 +44,8 @@ def test_the_density_is_scipys_mixture(model):
 
 def test_log_prob_is_the_samplers_normalized_density(model):
     """Over draws, a box's indicator divided by the density averages to the box's volume."""
+    # Most of a box lies off the ridge of strongly correlated parameters, where no draw falls.
+    model = model.updated({name: x / 4 for name, x in model.hyperparameters.items() if "correlation" in name})
     galaxy = draw(model.hyper, HALO, True)
     values = np.array([getattr(galaxy, name) for name in FREE], float)
     quenched = values[4] < 1.14
