@@ -13,8 +13,8 @@ from .._comparison import Comparison
 from .._problem import Problem
 from ._shipping import paper_table, ship
 
-MCRIT_EMPHASIS = 3.0
-"""The distributions want a lower log_mcrit in massive halos than the paper. Insisting on the paper's
+EMPHASIS = {"log_mcrit": 3.6, "quenched": 6.0}
+"""In massive halos the distributions want less of both than the paper. Insisting on the paper's values
 from the start ends in a worse minimum, so its rows get this extra weight in the last stage only."""
 
 STELLAR_MASS = "stars formed in place only: stars accreted in mergers are not counted"
@@ -33,8 +33,8 @@ def make(data: Path, **options: Any) -> tuple[Model, Comparison]:
             paper_table("um", Path(folder)),
         ]
         problem = Problem(tables, halos=data / "um" / "weighted_halos.csv")
-    on_mcrit = np.array([target.quantity == "log_mcrit" for target in problem._targets])[problem._tally.owner]
-    return solve(problem, emphasis=np.where(on_mcrit, MCRIT_EMPHASIS, 1.0), **options)
+    emphasis = np.array([EMPHASIS.get(target.quantity, 1.0) for target in problem._targets])
+    return solve(problem, emphasis=emphasis[problem._tally.owner], **options)
 
 
 if __name__ == "__main__":
