@@ -30,10 +30,11 @@ def write_table(path: Path, rows: Sequence[Row]) -> Path:
     return path
 
 
-def paper_table(name: str, folder: Path) -> Path:
+def paper_table(name: str, folder: Path, quantities: Sequence[str] = ()) -> Path:
     """Write the statistics of Alarcon et al. (2023) for a simulation into `folder`, with `PAPER_WEIGHT`."""
     with (Path(__file__).parent / f"paper_{name}.csv").open(encoding="utf-8") as file:
         rows: list[Row] = list(csv.DictReader(file))
+    rows = [row for row in rows if not quantities or row["quantity"] in quantities]
     for row in rows:
         row["error"] = float(row["error"]) / PAPER_WEIGHT
     return write_table(folder / f"paper_{name}.csv", rows)
