@@ -36,7 +36,7 @@ def test_a_known_model_is_recovered_from_a_neutral_start(tmp_path):
     halos = even_halos(40_000)
     truth = diffstarpop.populate(halos, model="um", t=TIMES, fields=["sfr", "mstar"])
     tables = calibration.measure(truth, mass_bins=EDGES).save(tmp_path / "targets.csv")
-    model = calibration.calibrate(tables, halos=halos, steps=300, draws=0, batch_size=2048)
+    model = calibration.calibrate(tables, halos=halos, steps=600, draws=0, batch_size=4096)
     (mass, quenched), (true_mass, true_quenched) = (mean_histories(m, halos) for m in (model, "um"))
     np.testing.assert_allclose(mass, true_mass, atol=0.03)
     np.testing.assert_allclose(quenched, true_quenched, atol=0.03)
