@@ -19,7 +19,7 @@ LINE_HEIGHT = 0.165
 def summary_page(model: Model, comparison: Comparison, findings: Sequence[str]) -> Figure:
     """The page."""
     text = [*model.describe().splitlines(), "", *comparison._score_lines(), "", *findings]
-    lines = [part for line in text for part in textwrap.wrap(line, 165, subsequent_indent=" " * 6) or [""]]
+    lines = [part for line in text for part in textwrap.wrap(line, 150, subsequent_indent=" " * 6) or [""]]
     heights = [3.6, LINE_HEIGHT * len(lines)]
     page = new_page(f"Calibration report: {model.name}", sum(heights) + 0.6)
     axes = page.subplot_mosaic([["loss", "pulls"], ["text", "text"]], height_ratios=heights)
