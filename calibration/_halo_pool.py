@@ -9,9 +9,9 @@ import numpy as np
 
 from diffstar_core import HaloParams
 from diffstar_core._blocks import tuned_jit
+from diffstar_core._chunks import map_chunks
 from diffstar_core._halo_growth import log_halo_mass
 from diffstarpop import Halos, InputError
-from diffstarpop._chunks import map_chunks
 from diffstarpop._cosmology import Cosmology
 from diffstarpop._features import Features, halo_features
 from diffstarpop._halo_population import MassFunction, draw_assembly

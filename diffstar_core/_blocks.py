@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, wraps
+from threading import Lock
 from typing import Any
 
 import jax
@@ -13,11 +14,15 @@ from jaxtyping import Array
 BLOCK = 272
 """Galaxies worked on at once: they fit the cache, and rows of 17 cache lines don't evict each other."""
 
+CHUNK = 16 * BLOCK
+"""Galaxies that one thread takes at a time."""
 
 COMPILER_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # jaxlib 0.10.2 hands large sums of broadcast products to YNNPACK, which can get them silently wrong.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # Splitting each small loop among the cores gains little. `in_threads` gives each a program of its own.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
 
@@ -36,10 +41,15 @@ def tuned_jit(function: Callable, **options: Any) -> Callable:
     """`jax.jit` with `COMPILER_OPTIONS`: for every jit of ours. Inside another trace, its options rule."""
     nested = jax.jit(function, **options)
     outermost = cache(lambda: jax.jit(function, compiler_options=_known_options(), **options))
+    lock = Lock()
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return (nested if is_traced((args, kwargs)) else outermost())(*args, **kwargs)
+        if is_traced((args, kwargs)):
+            return nested(*args, **kwargs)
+        with lock:  # Threads that share one jit also share its compilation.
+            jitted = outermost()
+        return jitted(*args, **kwargs)
 
     return call
 
@@ -94,8 +104,14 @@ def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
         def of_moving(values: dict[int, Array]) -> Array:
             return function(*jax.tree.unflatten(tree, [values.get(i, x) for i, x in enumerate(flat)]))
 
-        value, pull_back = jax.vjp(of_moving, {i: jnp.broadcast_to(flat[i], shape) for i in moving})
-        value, (partials,) = stored((value, pull_back(jnp.ones_like(value))))
+        if len(moving) == 1:
+            (only,) = moving
+            value, slope = jax.jvp(of_moving, ({only: flat[only]},), ({only: jnp.ones_like(flat[only])},))
+            partials = {only: slope}
+        else:
+            value, pull_back = jax.vjp(of_moving, {i: jnp.broadcast_to(flat[i], shape) for i in moving})
+            (partials,) = pull_back(jnp.ones_like(value))
+        value, partials = stored((value, partials))
         return value, sum((partials[i] * dx for i, dx in moving.items()), jnp.zeros_like(value))
 
     marked.defjvp(rule, symbolic_zeros=True)

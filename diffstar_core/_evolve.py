@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ._blocks import map_blocks, tuned_jit
+from ._blocks import CHUNK, is_traced, map_blocks, tuned_jit
+from ._chunks import map_chunks
 from ._consumption import waiting_gas
-from ._halo_growth import log_halo_mass
 from ._mass_loss import surviving_mass
 from ._numerics import exp10, log10, real
 from ._params import F_BARYON, T0, TIME_SLACK, GalaxyParams, HaloParams
@@ -46,10 +46,10 @@ def histories(
     system: System, t: Float[Array, "times #n"], fields: tuple[str, ...], fixed_grid: bool
 ) -> History:
     """The kernel itself, with galaxies along the last axis, where XLA vectorizes: shapes are (times, n)."""
-    galaxy, halo, log_t0, f_baryon = system
+    galaxy, halo, _, f_baryon = system
     log_t = log10(t)
-    gas, log_scale = rate_factors(system, t, log_t)
-    found = {"sfr": gas * exp10(log_scale - 9), "mhalo": exp10(log_halo_mass(halo, log_t, log_t0))}
+    gas, log_scale, growth = rate_factors(system, t, log_t)
+    found = {"sfr": gas * exp10(log_scale - 9), "mhalo": exp10(growth.log_mass + halo.logm0)}
     # XLA drops what is not returned; these conditions only spare the tracing.
     if {"mstar", "mstar_surviving", "mgas"} & set(fields):
         grid = integrate(system, fixed_grid)
@@ -59,9 +59,8 @@ def histories(
         found["mstar_surviving"] = surviving_mass(grid, index, t, found["mstar"])
         found["mgas"] = f_baryon * found["mhalo"] - found["mstar_surviving"]
     if "mgas_reservoir" in fields:
-        found["mgas_reservoir"] = (
-            f_baryon * exp10(real(halo.logm0)) * waiting_gas(galaxy.tau_cons, halo, t, log_t0)
-        )
+        waiting = waiting_gas(real(galaxy.tau_cons), real(halo.t_peak), t, growth)
+        found["mgas_reservoir"] = f_baryon * found["mhalo"] * waiting
     return History(**{name: found[name] for name in fields})
 
 
@@ -91,6 +90,30 @@ def evolve_arrays(
         )
 
     return jax.tree.map(lambda x: x.reshape(*shape, t.shape[-1]), map_blocks(block, rows, own_times))
+
+
+def _evolve_anywhere(
+    galaxy: GalaxyParams, halo: HaloParams, t: Array, t0: Array, f_baryon: Array, fields: tuple[str, ...]
+) -> History:
+    """`evolve_arrays`; but many galaxies that lie on one CPU device are shared among its cores."""
+    arrays = [*galaxy, *halo, t, t0, f_baryon]
+    shape = jnp.broadcast_shapes(*(x.shape for x in (*galaxy, *halo)), t.shape[:-1])
+    devices = set() if is_traced(arrays) else set().union(*(x.devices() for x in arrays))
+    if len(shape) != 1 or shape[0] <= CHUNK or [device.platform for device in devices] != ["cpu"]:
+        return evolve_arrays(galaxy, halo, t, t0, f_baryon, fields=fields)
+
+    def one_chunk(rows: np.ndarray, *own_times: np.ndarray) -> dict[str, Array]:
+        history = _evolve_rows(rows, own_times[0] if own_times else t, t0, f_baryon, fields=fields)
+        return {name: getattr(history, name) for name in fields}
+
+    columns = np.stack([np.broadcast_to(x, shape) for x in (*galaxy, *halo)], axis=1)
+    own_times = [np.broadcast_to(t, (*shape, t.shape[-1]))] if t.ndim > 1 else []
+    return History(**jax.device_put(map_chunks(one_chunk, [columns, *own_times], CHUNK), may_alias=True))
+
+
+@partial(tuned_jit, static_argnames=("fields",))
+def _evolve_rows(rows: Array, t: Array, t0: Array, f_baryon: Array, fields: tuple[str, ...]) -> History:
+    return evolve_arrays(GalaxyParams(*rows.T[:9]), HaloParams(*rows.T[9:]), t, t0, f_baryon, fields=fields)
 
 
 def _check_times(t: ArrayLike, t0: ArrayLike) -> None:
@@ -139,5 +162,5 @@ def evolve(
         raise ValueError(f"unknown fields {unknown}: choose from {', '.join(History._fields)}")
     _check_times(t, t0)
     rows = GalaxyParams(*map(real, galaxy)), HaloParams(*map(real, halo))
-    history = evolve_arrays(*rows, jnp.atleast_1d(real(t)), real(t0), real(f_baryon), fields=tuple(fields))
+    history = _evolve_anywhere(*rows, jnp.atleast_1d(real(t)), real(t0), real(f_baryon), tuple(fields))
     return jax.tree.map(lambda x: x[..., 0], history) if real(t).ndim == 0 else history

@@ -1,29 +1,57 @@
 """A halo's peak mass over time: a power law whose index rolls (Alarcon et al. 2023, section 3.1)."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from ._blocks import stored
 from ._numerics import exp10, log10, real, sigmoid
 from ._params import HaloParams
 
 ROLL_SHARPNESS = 3.5
 
 
-def log_growth(halo: HaloParams, log_t: ArrayLike, log_t0: ArrayLike) -> tuple[Array, Array]:
-    """log10(Mh / 10^logm0) and dlog Mh / dlog t at log10 time in Gyr, were growth never stopped."""
-    roll = sigmoid(ROLL_SHARPNESS * (real(log_t) - halo.logtc))
+class Growth(NamedTuple):
+    """Where a halo's curve stands at some times, were growth never stopped."""
+
+    span: Array
+    """log10(t / t0)."""
+    roll: Array
+    """How far the index has rolled from early to late, from 0 to 1."""
+    index: Array
+    bend: Array
+    """The index's change with log10 t, over `ROLL_SHARPNESS`."""
+
+    @property
+    def log_mass(self) -> Array:
+        """log10(Mh / 10^logm0)."""
+        return self.index * self.span
+
+    @property
+    def slope(self) -> Array:
+        """dlog Mh / dlog t."""
+        return self.index + ROLL_SHARPNESS * self.bend * self.span
+
+
+def growth_at(halo: HaloParams, log_t: ArrayLike, log_t0: ArrayLike, keep: Callable = lambda x: x) -> Growth:
+    """The curve at log10 time in Gyr. Its one costly part is passed through `keep`."""
+    roll = keep(sigmoid(ROLL_SHARPNESS * (real(log_t) - halo.logtc)))
     change = (real(halo.late_index) - halo.early_index) * roll
-    index = halo.early_index + change
-    span = real(log_t) - log_t0
-    return index * span, index + ROLL_SHARPNESS * change * (1 - roll) * span
+    return Growth(real(log_t) - log_t0, roll, halo.early_index + change, change * (1 - roll))
+
+
+def stopped_growth(halo: HaloParams, log_t: ArrayLike, log_t0: ArrayLike) -> Growth:
+    """The curve at log10 time in Gyr or at `t_peak`, whichever is earlier, for many uses."""
+    return growth_at(halo, jnp.minimum(log_t, stored(log10(real(halo.t_peak)))), log_t0, stored)
 
 
 def log_halo_mass(halo: HaloParams, log_t: ArrayLike, log_t0: ArrayLike) -> Array:
     """log10 of the running peak mass in Msun, at log10 time in Gyr. Arguments broadcast."""
-    return log_growth(halo, jnp.minimum(log_t, log10(real(halo.t_peak))), log_t0)[0] + halo.logm0
+    return growth_at(halo, jnp.minimum(log_t, log10(real(halo.t_peak))), log_t0).log_mass + halo.logm0
 
 
 def log_peak_mass(halo: HaloParams, t0: ArrayLike) -> Array:
@@ -39,15 +67,15 @@ def log_time_at_mass(halo: HaloParams, log_mass: ArrayLike, t0: ArrayLike) -> Ar
     frozen, frozen_goal, frozen_end = jax.lax.stop_gradient((halo, goal, log_t0))
 
     def bisect(step: Array, log_t: Array) -> Array:
-        early = log_growth(frozen, log_t, frozen_end)[0] < frozen_goal
+        early = growth_at(frozen, log_t, frozen_end).log_mass < frozen_goal
         return log_t + jnp.where(early, 1, -1) * (frozen_end + 3) * 0.5 ** real(step + 2)
 
     shape = jnp.broadcast_shapes(*map(jnp.shape, (*halo, goal, log_t0)))
     log_t = jax.lax.fori_loop(0, 10, bisect, jnp.broadcast_to((frozen_end - 3) / 2, shape))
     # Newton's steps finish the root, and carry its gradient.
     for _ in range(2):
-        value, slope = log_growth(halo, log_t, log_t0)
-        log_t = jnp.clip(log_t - (value - goal) / slope, -3, log_t0)
+        growth = growth_at(halo, log_t, log_t0)
+        log_t = jnp.clip(log_t - (growth.log_mass - goal) / growth.slope, -3, log_t0)
     return log_t
 
 

@@ -1,9 +1,12 @@
 """Stellar mass loss for a Chabrier IMF (Behroozi, Wechsler & Conroy 2013)."""
 
+import math
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ._numerics import LN10, exp10, log10
+from ._blocks import stored
+from ._numerics import LN2, LN10, coarse_log2, exp10, log10
 from ._stellar_mass import Grid, pick
 
 LOSS_RATE = 0.05
@@ -17,7 +20,8 @@ def lost_fraction(age: ArrayLike) -> Array:
 
 
 def _births(start: Array, end: Array, slope: Array) -> tuple[Array, Array]:
-    """Mean birth time and its spread, in Gyr and Gyr^2, between two log10 times, where t * SFR ~ t^slope."""
+    """Mean and variance of birth time / `LOSS_TIME`, between two log10 times, where t * SFR ~ t^slope."""
+    start, end = start - math.log10(LOSS_TIME), end - math.log10(LOSS_TIME)
     half = (end - start) / 2
     tilt = LN10 * slope * half
     size = jnp.abs(tilt)
@@ -26,21 +30,23 @@ def _births(start: Array, end: Array, slope: Array) -> tuple[Array, Array]:
     return mean, jnp.minimum(mean - exp10(start), exp10(end) - mean) ** 2 / 2
 
 
-def _kept_fraction(t: Array, mean: Array, spread: Array) -> Array:
-    """1 - `lost_fraction`, averaged over stars born about `mean`, to second order in their spread."""
-    squared_age = jnp.maximum((t + LOSS_TIME - mean) ** 2 - spread, LOSS_TIME**2)
-    return 1 - LOSS_RATE * LN10 / 2 * log10(squared_age * LOSS_TIME**-2)
+def _log_age(t: Array, mean: Array, spread: Array) -> Array:
+    """Twice log2(1 + age / LOSS_TIME), averaged over stars born about `mean`.
+
+    It is of second order in their spread. Times are in units of `LOSS_TIME`.
+    """
+    return coarse_log2(jnp.maximum((t + 1 - mean) ** 2 - spread, 1))
 
 
 def surviving_mass(
     grid: Grid, index: Int[Array, "times n"], t: Array, formed: Float[Array, "times n"]
 ) -> Float[Array, "times n"]:
     """Msun left at each time `t` in Gyr, of the mass `formed` by then; `index` gives the time's cell."""
-    slope = grid.cells.rise * grid.cells.per_dex
-    mean, spread = _births(grid.edges[:-1], grid.edges[1:], slope)
+    slope, now = grid.cells.rise * grid.cells.per_dex, t / LOSS_TIME
+    mean, spread = stored(_births(grid.edges[:-1], grid.edges[1:], slope))
     start = pick(grid.edges, index)
     latest = _births(start, jnp.maximum(log10(t), start), pick(slope, index))
-    total = (formed - pick(grid.before, index)) * _kept_fraction(t, *latest)
+    total = stored((formed - pick(grid.before, index)) * _log_age(now, *latest))
     for cell in range(len(grid.mass) - 1):
-        total += jnp.where(cell < index, grid.mass[cell], 0) * _kept_fraction(t, mean[cell], spread[cell])
-    return total
+        total += jnp.where(cell < index, grid.mass[cell], 0) * _log_age(now, mean[cell], spread[cell])
+    return formed - LOSS_RATE * LN2 / 2 * total

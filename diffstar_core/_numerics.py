@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 from numpy.polynomial import Chebyshev, Polynomial
 
+LN2 = math.log(2)
 LN10 = math.log(10)
 _LOG2_10 = math.log2(10)
 
@@ -33,18 +34,31 @@ def _series(function: Callable, degree: int, low: float, high: float) -> list[fl
     return np.asarray(fit.convert(kind=Polynomial).coef, float).tolist()
 
 
-_EXP2_SERIES = _series(lambda x: np.expm1(x * math.log(2)) / x, 4, -0.5, 0.5001)
-_LOG10_SERIES = _series(lambda x: np.log1p(x) / (x * LN10), 7, 0.5**0.5 - 1, 2**0.5 - 1)
+def _exp2_series(degree: int) -> list[float]:
+    return _series(lambda x: np.expm1(x * math.log(2)) / x, degree, -0.5, 0.5001)
+
+
+def _log_series(base: float, degree: int) -> list[float]:
+    return _series(lambda x: np.log1p(x) / (x * math.log(base)), degree, 0.5**0.5 - 1, 2**0.5 - 1)
+
+
+_EXP2_SERIES, _ROUGH_EXP2_SERIES = _exp2_series(4), _exp2_series(3)
+_LOG10_SERIES, _ROUGH_LOG2_SERIES = _log_series(10, 7), _log_series(2, 5)
+_COARSE_LOG2_SERIES = _log_series(2, 3)
 _SQRT_HALF_BITS = int(np.float32(0.5**0.5).view(np.int32))
 
 
-def _split_exp10(x: Array) -> tuple[Array, Array]:
-    """float32 (power of two, excess) such that 10^x = power * (1 + excess), held within 0 and 1e38."""
-    x = lax.clamp(np.float32(-127), x * _LOG2_10, np.float32(126))
+def _split_exp2(x: Array, series: Sequence[float]) -> tuple[Array, Array]:
+    """float32 (power of two, excess) such that 2^x = power * (1 + excess), for x from -127 to 126."""
     whole = lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
     # Adding 2^23 leaves the biased exponent in the lowest bits, with no conversion to an integer.
     bits = lax.bitcast_convert_type(whole + (2.0**23 + 127), jnp.int32) << 23
-    return lax.bitcast_convert_type(bits, jnp.float32), (x - whole) * _horner(_EXP2_SERIES, x - whole)
+    return lax.bitcast_convert_type(bits, jnp.float32), (x - whole) * _horner(series, x - whole)
+
+
+def _split_exp10(x: Array) -> tuple[Array, Array]:
+    """The same for 10^x, which is held within 0 and 1e38."""
+    return _split_exp2(lax.clamp(np.float32(-127), x * _LOG2_10, np.float32(126)), _EXP2_SERIES)
 
 
 @jax.custom_jvp
@@ -65,31 +79,56 @@ def exp10m1(x: Array) -> Array:
     return power * excess + (power - 1)
 
 
-def _log10_of_sum(base: float, x: Array) -> Array:
-    """float32 log10(base + x), for a base of 0 or 1."""
+@jax.custom_jvp
+def rough_exp2m1(x: Array) -> Array:
+    """2^x - 1 to two parts in 10^5, for x from -127 to 126 only."""
+    if x.dtype != jnp.float32:
+        return jnp.expm1(LN2 * x)
+    power, excess = _split_exp2(x, _ROUGH_EXP2_SERIES)
+    return power * excess + (power - 1)
+
+
+def _split_log(base: float, x: Array) -> tuple[Array, Array]:
+    """float32 (exponent, excess) such that base + x = 2^exponent * (1 + excess), for a base of 0 or 1."""
     exponent = (lax.bitcast_convert_type(base + x, jnp.int32) - _SQRT_HALF_BITS) >> 23
     scale = lax.bitcast_convert_type((127 - exponent) << 23, jnp.float32)
     # A product, not a mask of the bits, so that a NaN stays one.
-    excess = x * scale + (scale - 1 if base else -1)
-    return excess * _horner(_LOG10_SERIES, excess) + exponent.astype(x.dtype) * (1 / _LOG2_10)
+    return exponent.astype(x.dtype), x * scale + (scale - 1 if base else -1)
 
 
 @jax.custom_jvp
 def log10(x: Array) -> Array:
     """log10 of a positive number that is neither subnormal nor infinite."""
-    return _log10_of_sum(0, x) if x.dtype == jnp.float32 else jnp.log10(x)
+    if x.dtype != jnp.float32:
+        return jnp.log10(x)
+    exponent, excess = _split_log(0, x)
+    return excess * _horner(_LOG10_SERIES, excess) + exponent * (1 / _LOG2_10)
 
 
 @jax.custom_jvp
-def log10p1(x: Array) -> Array:
-    """log10(1 + x) for x > -1, with all its digits near x = 0."""
-    return _log10_of_sum(1, x) if x.dtype == jnp.float32 else jnp.log1p(x) / LN10
+def rough_log2p1(x: Array) -> Array:
+    """log2(1 + x) to two parts in 10^5, for x > -1."""
+    if x.dtype != jnp.float32:
+        return jnp.log1p(x) / LN2
+    exponent, excess = _split_log(1, x)
+    return excess * _horner(_ROUGH_LOG2_SERIES, excess) + exponent
+
+
+@jax.custom_jvp
+def coarse_log2(x: Array) -> Array:
+    """log2 of a positive number that is neither subnormal nor infinite, to within 3e-4."""
+    if x.dtype != jnp.float32:
+        return jnp.log2(x)
+    exponent, excess = _split_log(0, x)
+    return excess * _horner(_COARSE_LOG2_SERIES, excess) + exponent
 
 
 exp10.defjvps(lambda dx, value, x: dx * (LN10 * value))
 exp10m1.defjvps(lambda dx, value, x: dx * (LN10 * (value + 1)))
+rough_exp2m1.defjvps(lambda dx, value, x: dx * (LN2 * (value + 1)))
 log10.defjvps(lambda dx, value, x: dx / (LN10 * x))
-log10p1.defjvps(lambda dx, value, x: dx / (LN10 * (1 + x)))
+coarse_log2.defjvps(lambda dx, value, x: dx / (LN2 * x))
+rough_log2p1.defjvps(lambda dx, value, x: dx / (LN2 * (1 + x)))
 
 
 @jax.custom_jvp

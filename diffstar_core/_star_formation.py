@@ -5,9 +5,10 @@ from typing import NamedTuple
 from jaxtyping import Array
 
 from ._blocks import elementwise
-from ._consumption import consumed_gas_rate
+from ._consumption import consumption_rate
 from ._efficiency import log_efficiency
-from ._halo_growth import log_halo_mass
+from ._halo_growth import Growth, stopped_growth
+from ._numerics import real
 from ._params import GalaxyParams, HaloParams
 from ._quenching import log_quenching
 
@@ -21,12 +22,13 @@ class System(NamedTuple):
     f_baryon: Array
 
 
-def rate_factors(system: System, t: Array, log_t: Array) -> tuple[Array, Array]:
-    """(gas, log_scale) at `t` in Gyr, such that the SFR in Msun/Gyr is gas * 10^log_scale.
+def rate_factors(system: System, t: Array, log_t: Array) -> tuple[Array, Array, Growth]:
+    """(gas, log_scale, growth) at `t` in Gyr, such that the SFR in Msun/Gyr is gas * 10^log_scale.
 
     Their product underflows float32 in young halos, where its logarithm is still wanted.
     """
     galaxy, halo, log_t0, f_baryon = system
-    gas = f_baryon * elementwise(consumed_gas_rate)(galaxy.tau_cons, halo, t, log_t0)
-    efficiency = log_efficiency(galaxy, log_halo_mass(halo, log_t, log_t0))
-    return gas, halo.logm0 + efficiency + log_quenching(galaxy, log_t)
+    growth = stopped_growth(halo, log_t, log_t0)
+    gas = f_baryon * elementwise(consumption_rate)(real(galaxy.tau_cons), real(halo.t_peak), t, growth)
+    log_mhalo = growth.log_mass + halo.logm0
+    return gas, log_mhalo + log_efficiency(galaxy, log_mhalo) + log_quenching(galaxy, log_t), growth

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ._blocks import stored
-from ._halo_growth import log_growth, log_time_at_mass
+from ._halo_growth import growth_at, log_time_at_mass
 from ._numerics import LN10, TINY, exp10, exp10m1, log10, real
 from ._params import T0, TIME_SLACK
 from ._star_formation import System, rate_factors
@@ -85,7 +85,7 @@ def _edges(system: System) -> Float[Array, "edges n"]:
     quenching = real(QUENCHING_EDGES)[:, None] * galaxy.q_dt + galaxy.log_tq
     fading = log10(halo.t_peak + real(FADING_EDGES)[:, None] * galaxy.tau_cons)
     crossing = log_time_at_mass(halo, galaxy.log_mcrit, exp10(system.log_t0))
-    slope = log_growth(halo, crossing, system.log_t0)[1]
+    slope = growth_at(halo, crossing, system.log_t0).slope
     turning = crossing + real(TURNING_EDGES)[:, None] / (slope + 1)
     return _merge(ladder, jnp.clip(_merge(_merge(quenching, fading), turning), ladder[0], ladder[-1]))
 
@@ -103,7 +103,8 @@ def _partial_mass(rise: Array, bow: Array, position: ArrayLike) -> Array:
 @jax.custom_jvp
 def _running_total(mass: Float[Array, "cells n"]) -> Float[Array, "cells n"]:
     """A cumulative sum, strictly in order: `jnp.cumsum` adds in a tree, and can fall by a rounding error."""
-    return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(mass[0]), mass)[1]
+    mass, cell = stored(mass), jnp.arange(len(mass))[:, None]
+    return stored(sum((jnp.where(cell >= k, row, 0) for k, row in enumerate(mass)), jnp.zeros(())))
 
 
 _running_total.defjvps(lambda change, *_: jnp.matmul(jnp.tri(len(change)), change, precision="highest"))
@@ -118,9 +119,9 @@ def integrate(system: System, fixed_grid: bool = False) -> Grid:
     edges = _edges(lax.stop_gradient(system) if fixed_grid else system)
     start, end = edges[:-1], edges[1:]
     log_t = stored(jnp.concatenate([edges, (start + end) / 2]))
-    gas, log_scale = rate_factors(system, exp10(log_t), log_t)
+    gas, log_scale, _ = rate_factors(system, stored(exp10(log_t)), log_t)
     level = stored(log10(gas + TINY) + log_scale + log_t)
-    first, last, middle = level[: len(start)], level[1 : len(edges)], level[len(edges) :]
+    first, last, middle = stored((level[: len(start)], level[1 : len(edges)], level[len(edges) :]))
 
     # The SFR may be zero at the fainter end, so a limit on the bow takes the place of that value.
     brighter = jnp.maximum(first, last)

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from diffstar_core import GalaxyParams, HaloParams, evolve
-
-from ._chunks import map_chunks
+from diffstar_core._chunks import map_chunks
 
 CHUNK = 512
 

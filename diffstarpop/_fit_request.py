@@ -12,12 +12,12 @@ import numpy as np
 
 from diffstar_core import FitStatus, GalaxyFit, HaloParams, fit_galaxy
 from diffstar_core._blocks import tuned_jit
+from diffstar_core._chunks import map_chunks
 from diffstar_core._fitting._observables import formed_mass
 from diffstar_core._fitting._prior import MixturePrior
 from diffstar_core._params import F_BARYON
 
 from ._catalog import Catalog
-from ._chunks import map_chunks
 from ._cosmology import Cosmology
 from ._errors import DiffstarPopWarning
 from ._evolved import CHUNK, evolved

@@ -8,16 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffstar_core import BurstParams, GalaxyParams, HaloParams, evolve
+from diffstar_core._blocks import CHUNK
+from diffstar_core._chunks import map_chunks
 
 from ._bursts import bursty_history
-from ._chunks import map_chunks
 from ._features import halo_features
 from ._population import draw_galaxies
 from ._programs import stored_jit
 from ._random import Words, id_words, seed_words
-
-CHUNK = 4096
-"""Halos in every compiled call, whatever their number: this keeps a galaxy the same bit for bit."""
 
 
 def make_galaxies(
@@ -34,6 +32,8 @@ def make_galaxies(
     bursts: BurstParams | None,
 ) -> dict[str, np.ndarray]:
     """Draw and evolve the galaxies of n halos at the times `t` in Gyr.
+
+    Every compiled call has `CHUNK` halos, whatever n is: this keeps a galaxy the same bit for bit.
 
     Returns:
         By name: each field, of shape (n, times); and of shape (n,) the nine parameters, `p50`, the real

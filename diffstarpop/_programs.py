@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import jax
@@ -29,6 +30,7 @@ def stored_jit(function: Callable[..., Any], *, static_argnames: tuple[str, ...]
     """
     jitted = tuned_jit(function, static_argnames=static_argnames)
     programs: dict[tuple, Callable[..., Any]] = {}
+    lock = Lock()
 
     @wraps(function)
     def call(*arrays: Any, **static: Any) -> Any:
@@ -38,12 +40,13 @@ def stored_jit(function: Callable[..., Any], *, static_argnames: tuple[str, ...]
         leaves, tree = jax.tree.flatten(arrays)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         key = (tree, shapes, tuple(static.items()), jax.dtypes.canonicalize_dtype(float))
-        if key not in programs:
-            flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(tree, leaves), **static))
-            digest = hashlib.sha256(repr((function.__module__, key, _environment())).encode()).hexdigest()
-            path = folder / f"{function.__name__.strip('_')}-{digest}.program"
-            stored = _read(path) or _write(path, export.export(flat)(*leaves).serialize())
-            programs[key] = tuned_jit(export.deserialize(stored).call)
+        with lock:
+            if key not in programs:
+                flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(tree, leaves), **static))
+                digest = hashlib.sha256(repr((function.__module__, key, _environment())).encode()).hexdigest()
+                path = folder / f"{function.__name__.strip('_')}-{digest}.program"
+                stored = _read(path) or _write(path, export.export(flat)(*leaves).serialize())
+                programs[key] = tuned_jit(export.deserialize(stored).call)
         return programs[key](*leaves)
 
     return call

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from diffstar_core._blocks import tuned_jit
+from diffstar_core._chunks import map_chunks
 from diffstar_core._halo_growth import log_halo_mass
 from diffstar_core._params import HaloParams
 
 from ._catalog import Catalog
-from ._chunks import map_chunks
 from ._errors import InputError
 
 SAME_EPOCH = 0.01

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from diffstar_core._blocks import tuned_jit
+from diffstar_core._chunks import map_chunks
 from diffstar_core._numerics import triweight_cdf
-from diffstarpop._chunks import map_chunks
 from diffstarpop._sample import CHUNK, peak_mass
 
 from ._galaxies import POPULATIONS, Galaxies

@@ -8,8 +8,8 @@ import numpy as np
 
 from diffstar_core import GalaxyParams
 from diffstar_core._blocks import tuned_jit
+from diffstar_core._chunks import map_chunks
 from diffstarpop import Catalog
-from diffstarpop._chunks import map_chunks
 from diffstarpop._sample import CHUNK, represents, weights
 
 from .._quantities import evaluate

@@ -1,14 +1,13 @@
 """Checks on a batch of histories, and its division into blocks of one compiled shape."""
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from .._chunks import in_threads
 from .._params import TIME_SLACK
 
 
@@ -43,18 +42,5 @@ def map_blocks(function: Callable[[np.ndarray], Any], count: int, size: int) -> 
     for a row whatever the batch. A block fits in one core's cache, so threads take one each.
     """
     blocks = [np.minimum(np.arange(start, start + size), count - 1) for start in range(0, count, size)]
-    x64 = jax.config.read("jax_enable_x64")
-
-    def run(rows: np.ndarray) -> Any:
-        # A new thread does not inherit `with jax.enable_x64()`.
-        with jax.enable_x64(x64):
-            return jax.tree.map(np.asarray, function(rows))
-
-    results = [run(blocks[0])]  # Alone, so that only one thread compiles.
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(min(cores or 1, 8))
-    try:
-        results.extend(pool.map(run, blocks[1:]))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    results = in_threads(lambda rows: jax.tree.map(np.asarray, function(rows)), blocks)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._blocks import tuned_jit
-from .._halo_growth import log_growth
+from .._halo_growth import growth_at
 from .._params import BOUNDS, T0, HaloParams
 from ._batches import checked_histories, checked_times, map_blocks
 from ._solver import Quadratic, gaussian, minimize, misfit
@@ -104,7 +104,7 @@ def _shape(x: Array) -> HaloParams:
 def _log_mass(x: Array, log_t: ArrayLike, log_t0: Array) -> Array:
     halo = _shape(x)
     stopped = jnp.where(log_t < x[4], log_t, x[4])
-    return x[0] + log_growth(halo, stopped, log_t0)[0] - log_growth(halo, x[4], log_t0)[0]
+    return x[0] + growth_at(halo, stopped, log_t0).log_mass - growth_at(halo, x[4], log_t0).log_mass
 
 
 @tuned_jit
@@ -138,7 +138,7 @@ def _fit_block(points: _Points, log_t0: Array) -> tuple[HaloParams, Array, Array
     rms = jnp.sqrt(jnp.sum(residual**2, axis=1) / jnp.sum(weight[0] > 0, axis=1))
     halo = _shape(x)
     halo = halo._replace(
-        logm0=points.log_peak + x[0] - log_growth(halo, x[4], log_t0)[0], t_peak=x[4] - log_t0
+        logm0=points.log_peak + x[0] - growth_at(halo, x[4], log_t0).log_mass, t_peak=x[4] - log_t0
     )
     # Exact data leave a flat valley to creep along, long after the fit is as good as it can be.
     return halo, rms, done.any(axis=0) | (rms < 10 * _SCATTER_FLOOR)

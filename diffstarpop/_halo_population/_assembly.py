@@ -10,10 +10,10 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from diffstar_core._blocks import tuned_jit
+from diffstar_core._chunks import map_chunks
 from diffstar_core._halo_growth import half_mass_time
 from diffstar_core._params import TIME_SLACK, HaloParams
 
-from .._chunks import map_chunks
 from .._errors import DiffstarPopWarning, InputError
 from .._random import Stream, id_words, seed_words, uniforms
 from ._coordinates import STILL_GROWING

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logit
 from jaxtyping import Array, ArrayLike
 
-from diffstar_core._halo_growth import log_growth
+from diffstar_core._halo_growth import growth_at
 from diffstar_core._params import BOUNDS, HaloParams
 
 LOG_TWO = math.log10(2)
@@ -61,7 +61,7 @@ def _early_weight(half: ArrayLike, end: ArrayLike, logtc: ArrayLike, t0: ArrayLi
     """Weight of `early_index` in the mean index. It is positive, and can exceed one."""
     unit = HaloParams(0.0, logtc, 1.0, 0.0, t0)
     log_half, log_end, log_t0 = jnp.log10(half), jnp.log10(end), jnp.log10(t0)
-    return (log_growth(unit, log_end, log_t0)[0] - log_growth(unit, log_half, log_t0)[0]) / (
+    return (growth_at(unit, log_end, log_t0).log_mass - growth_at(unit, log_half, log_t0).log_mass) / (
         log_end - log_half
     )
 
@@ -81,7 +81,7 @@ def growth_curve(half: ArrayLike, end: ArrayLike, u_tc: Array, u_late: Array, t0
     # Only rounding errors are clipped.
     late = jnp.clip(late, MIN_INDEX, MAX_LATE_INDEX)
     curve = HaloParams(0.0, logtc, jnp.clip(early, late, MAX_INDEX), late, end)
-    return curve._replace(logm0=-log_growth(curve, jnp.log10(end), jnp.log10(t0))[0])
+    return curve._replace(logm0=-growth_at(curve, jnp.log10(end), jnp.log10(t0)).log_mass)
 
 
 def curve_coordinates(
@@ -90,7 +90,7 @@ def curve_coordinates(
     """The inverse of `growth_curve`: u_tc, u_late and ln |d(half, u_tc, u_late) / d(logtc, early, late)|."""
     u_tc, log_tc_slope = unsquash(halo.logtc, BOUNDS["logtc"], edge)
     u_late, log_late_slope = unsquash(halo.late_index, late_range(half, end, halo.logtc, t0), edge)
-    index_at_half = log_growth(halo, jnp.log10(half), jnp.log10(t0))[1]
+    index_at_half = growth_at(halo, jnp.log10(half), jnp.log10(t0)).slope
     half_slope = math.log(2) * half * _early_weight(half, end, halo.logtc, t0)
     return (
         u_tc,

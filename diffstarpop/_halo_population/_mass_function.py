@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from diffstar_core._blocks import tuned_jit
+from diffstar_core._chunks import map_chunks
 
-from .._chunks import map_chunks
 from .._cosmology import Cosmology
 from .._errors import InputError
 from .._random import Stream, id_words, seed_words, uniforms

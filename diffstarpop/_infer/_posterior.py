@@ -11,12 +11,12 @@ import numpy as np
 
 from diffstar_core import GalaxyParams, HaloParams, History, evolve
 from diffstar_core._blocks import tuned_jit
+from diffstar_core._chunks import map_chunks
 from diffstar_core._flags import LOG_SSFR_FLOOR
 from diffstar_core._halo_growth import half_mass_time
 
 from .._catalog import UNITS as CATALOG_UNITS
 from .._catalog_layout import Layout, storable, write_rows
-from .._chunks import map_chunks
 from .._cosmology import Cosmology
 from .._files import PathLike, atomic_output
 from .._progress import Progress

@@ -8,10 +8,10 @@ from scipy.ndimage import gaussian_filter
 
 from diffstar_core import HaloParams
 from diffstar_core._blocks import tuned_jit
+from diffstar_core._chunks import map_chunks
 from diffstar_core._halo_growth import half_mass_time
 
 from .._catalog import Catalog
-from .._chunks import map_chunks
 from .._files import PathLike
 from ._binned import BinnedMean, Histogram2D
 from ._stream import MASS_EDGES, MIN_COUNT, Sample, mass_legend, shown_bins, smooth

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 
 from diffstar_core import GalaxyParams
 from diffstar_core._blocks import tuned_jit
+from diffstar_core._chunks import map_chunks
 from diffstar_core._efficiency import log_efficiency
 from diffstar_core._flags import REJUVENATION_RATIOS, flags
 from diffstar_core._params import BOUNDS
 
-from .._chunks import map_chunks
 from .._errors import InputError
 from .._files import PathLike
 from ._binned import BinnedMean

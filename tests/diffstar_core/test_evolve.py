@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from diffstar_core import GalaxyParams, HaloParams, History, evolve
+from diffstar_core._blocks import CHUNK
 from diffstar_core._params import BOUNDS
 from tests import oracle
 
@@ -137,6 +138,19 @@ def test_scalars_arrays_and_vmap_agree(sample):
     assert one.shape == (100,)
     np.testing.assert_allclose(one, history.mstar[4], rtol=3e-5)
     np.testing.assert_allclose(mapped, history.mstar, rtol=1e-4, atol=1e-10)
+
+
+@pytest.mark.parametrize("own_times", [False, True])
+def test_a_batch_shared_among_the_cores_agrees_with_a_small_one(sample, own_times):
+    galaxy, halo, _ = sample
+    row = np.arange(2 * CHUNK + 7) % 300
+    column = row[:, None] % 100 if own_times else np.array([20, 99])
+    rows = jax.tree.map(lambda x: x[row], (galaxy, halo))
+    found = evolve(rows[0]._replace(beta_hi=-1.0), rows[1], TIMES[column], fields=["mstar"])
+    few = evolve(galaxy._replace(beta_hi=-1.0), halo, TIMES, fields=["mstar"])
+    assert isinstance(found.mstar, jax.Array)
+    assert found.sfr is None
+    np.testing.assert_allclose(found.mstar, np.asarray(few.mstar)[row[:, None], column], rtol=3e-5)
 
 
 def test_constants_may_be_evolved_inside_jit():

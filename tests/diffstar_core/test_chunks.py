@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from diffstarpop._chunks import map_chunks
+from diffstar_core._chunks import map_chunks
 
 
 @pytest.mark.parametrize("length", [0, 1, 8, 9, 100])
