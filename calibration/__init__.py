@@ -1,10 +1,8 @@
-"""Summary statistics of galaxy populations, and calibration of the model to them.
+"""Summary statistics of galaxy populations, and calibration of the model to them."""
 
-Names are imported on first use, so that the command line starts without loading JAX.
-"""
+from typing import TYPE_CHECKING
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from diffstarpop._lazy import lazy_names as _lazy_names
 
 if TYPE_CHECKING:
     from ._calibrate import CalibrationError, calibrate
@@ -46,10 +44,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_MODULES[name]}", __name__), name)
+__getattr__ = _lazy_names(__name__, _MODULES)
 
 
 def __dir__() -> list[str]:

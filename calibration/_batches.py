@@ -20,6 +20,9 @@ from ._targets import Target
 SOBOL_BITS = 30
 MASS_STEP = 0.25
 
+GALAXY_SHARE = 2.0
+"""A selection on galaxies keeps few of its halos, so it is given this many times more."""
+
 
 class Batch(NamedTuple):
     """Two independent halves from each pool. Arrays have the shape (2, pools, n), then their own axes."""
@@ -32,6 +35,10 @@ class Batch(NamedTuple):
     choice: jax.Array | None
     """Uniform numbers that pick each halo's component. With None, every component gives a galaxy."""
     burst_noise: Any
+
+    def halves(self) -> list["Batch"]:
+        """Each half as a batch whose first axis has length 1, for a core of its own."""
+        return [jax.tree.map(lambda x, half=half: x[half : half + 1], self) for half in range(2)]
 
 
 def sampling_chances(pool: Pool, epoch: float, targets: Sequence[Target]) -> np.ndarray:
@@ -53,7 +60,7 @@ def sampling_chances(pool: Pool, epoch: float, targets: Sequence[Target]) -> np.
             by_galaxy += inside * even / (pool.weight @ (inside * even))
         else:
             by_halo += inside / (pool.weight @ inside)
-    chance = pool.weight * (by_halo + by_galaxy)
+    chance = pool.weight * (by_halo + GALAXY_SHARE * by_galaxy)
     return chance / chance.sum()
 
 

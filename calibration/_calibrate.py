@@ -2,13 +2,12 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike
 
 from diffstarpop import InputError, Model, __version__, load_model
 from diffstarpop._files import PathLike, check_output
@@ -74,9 +73,10 @@ def calibrate(
         CalibrationError: If a loss or gradient is not finite. It holds the last good model.
     """
     run = {"steps": steps, "holdout": holdout, "optimizer": optimizer, "draws": draws, "name": name}
-    return solve(Problem(targets, **options), **run, checkpoint=checkpoint, resume=resume, progress=progress)[
-        0
-    ]
+    model, _ = solve(
+        Problem(targets, **options), **run, checkpoint=checkpoint, resume=resume, progress=progress
+    )
+    return model
 
 
 def solve(
@@ -90,18 +90,22 @@ def solve(
     checkpoint: PathLike | None = None,
     resume: bool = False,
     progress: bool = False,
-    emphasis: ArrayLike = 1.0,
+    emphasis: Callable[[Target], float] = lambda _: 1.0,
 ) -> tuple[Model, Comparison]:
-    """`calibrate` for a problem already set up, with the final comparison. `Trainer` explains `emphasis`."""
+    """`calibrate` for a problem already set up, with the final comparison.
+
+    `emphasis` gives the factor on a target's share of the loss.
+    """
     for option, count in {"steps": steps, "draws": draws}.items():
         if not isinstance(count, int | np.integer) or count < 0:
             raise InputError(f"--{option} must be a whole number, 0 or more, not {count}")
     if resume and checkpoint is None:
         raise InputError("resume needs the checkpoint to resume from")
-    left_out = _hold_out(problem._targets, holdout, problem._seed)
+    left_out = hold_out(problem._targets, holdout, problem._seed)
     fitted = ~np.isin(problem._tally.owner, left_out)
     jacobian = make_jacobian(problem)
-    trainer = Trainer(problem, jacobian, fitted, steps, optimizer, emphasis)
+    factors = np.array([emphasis(target) for target in problem._targets])[problem._tally.owner]
+    trainer = Trainer(problem, jacobian, fitted, steps, optimizer, factors)
     fingerprint = _fingerprint(problem, steps, holdout)
     try:
         state = _train(
@@ -123,6 +127,7 @@ def solve(
         pulls = np.nan_to_num(np.concatenate([outcome.pulls for outcome in comparison.outcomes]))
         points = draw_posterior(problem, z, laplace(jacobian, z, pulls, fitted), fitted, draws)
         vectors = np.array([problem._exact_vector(point) for point in points])
+    comparison = Comparison(tuple(o for o in comparison.outcomes if not o._source.interpolated))
     provenance = {
         "package_version": __version__,
         "targets": list(dict.fromkeys(target.table for target in problem._targets)),
@@ -149,13 +154,14 @@ def finished_run(path: PathLike, problem: Problem, *, steps: int = STEPS, holdou
     return load_model(path).provenance.get("fingerprints") == _fingerprint(problem, steps, holdout)
 
 
-def _hold_out(targets: Sequence[Target], share: float, seed: int) -> list[int]:
+def hold_out(targets: Sequence[Target], share: float, seed: int) -> list[int]:
     """The numbers of the targets to leave out, spread evenly over the kinds of distribution."""
     if not 0 <= share < 1:
         raise InputError(f"--holdout is a share from 0 to below 1, not {share:g}")
     families = defaultdict(list)
     for number, target in enumerate(targets):
-        families[target.family].append(number)
+        if not target.interpolated:
+            families[target.family].append(number)
     if len(families) > 1:
         families.pop("statistics", None)
     random = np.random.default_rng((seed, HOLDOUT))

@@ -147,9 +147,9 @@ def _incomplete(problem: Problem, vector: np.ndarray, values: np.ndarray) -> lis
     ]
     if not census:
         return []
-    log_t, log_t0 = np.log10(list(problem._groups))[:, None], np.log10(problem._cosmology.t0)
+    log_t, log_t0 = np.log10(problem._epochs)[:, None], np.log10(problem._cosmology.t0)
     lowest = np.array(
-        [pool.mass_at(epoch).min() for pool, epoch in zip(problem._pools, problem._groups, strict=True)]
+        [pool.mass_at(epoch).min() for pool, epoch in zip(problem._pools, problem._epochs, strict=True)]
     )
     batches = [problem._batch(EVALUATION, number) for number in range(16)]
     edge = [

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffstar_core._blocks import tuned_jit
+from diffstar_core._chunks import in_threads
 
 from ._batches import Batch
 from ._problem import CURVATURE, Problem
@@ -49,8 +50,10 @@ def make_jacobian(problem: Problem) -> Jacobian:
         return value, jnp.moveaxis(jax.lax.map(derivative, directions), 0, -1)
 
     def jacobian(z: np.ndarray, number: int, stream: int = CURVATURE) -> tuple[np.ndarray, np.ndarray]:
-        pulls, matrix = compiled(problem._vector(z), problem._batch(stream, number))
-        return np.asarray(pulls, float), np.asarray(matrix, float) @ problem._factor
+        vector, halves = problem._vector(z), problem._batch(stream, number).halves()
+        found = in_threads(lambda half: jax.device_get(compiled(vector, half)), halves)
+        pulls, matrix = (np.concatenate(parts, dtype=float) for parts in zip(*found, strict=True))
+        return pulls, matrix @ problem._factor
 
     return jacobian
 

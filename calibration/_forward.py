@@ -28,8 +28,8 @@ EXPLORATION = 0.2
 class Latent(NamedTuple):
     """Each halo's galaxies, one from every component or from a chosen one, and their weights."""
 
-    share: Float[Array, "2 pools components n"]
-    u: Float[Array, "coordinates 2 pools components n"]
+    share: Float[Array, "halves pools components n"]
+    u: Float[Array, "coordinates halves pools components n"]
     """The eight unbounded parameters; with bursts, then also their amplitude and slope."""
 
 
@@ -58,7 +58,7 @@ class Forward:
             share, u = _choose(share, u, batch.choice.ravel())
         return Latent(*(jnp.moveaxis(x.reshape(*x.shape[:-1], *shape), -4, -2) for x in (share, u)))
 
-    def histories(self, u: Array, batch: Batch) -> dict[str, Float[Array, "2 pools times components n"]]:
+    def histories(self, u: Array, batch: Batch) -> dict[str, Float[Array, "halves pools times components n"]]:
         """The fields of the galaxies `Latent.u`, at their pool's times.
 
         A batch that chooses components is noisy anyway, and gets the kernel's cheaper gradient.
@@ -82,7 +82,9 @@ class Forward:
         galaxy, cosmology = to_galaxy(u.T[: len(FREE)]), {"t0": self.t0, "f_baryon": self.f_baryon}
         fields = [name for name in self.fields if name not in BURST_WINDOWS]
         if self.break_time is None or noise is None:
-            history = evolve_arrays(galaxy, halo, t, fields=tuple(fields), fixed_grid=not exact, **cosmology)
+            history = evolve_arrays(
+                galaxy, halo, t, fields=tuple(fields), rough_gradient=not exact, **cosmology
+            )
             return {name: getattr(history, name) for name in fields}
         bursts = BurstParams(u[:, -2], u[:, -1], self.break_time)
         found = {

@@ -145,3 +145,6 @@ class BuiltInHalos:
         t0 = self.cosmology.t0
         halo = draw_assembly(mass, index, 0, t0=t0, t_obs=epoch if epoch < t0 else None, satellite=satellite)
         return _pool(halo, satellite, function.density(mass, satellite) * 2 * span / BUILT_IN_COUNT, 1.0, t0)
+
+
+HaloSource = UserHalos | BuiltInHalos

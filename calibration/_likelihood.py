@@ -76,7 +76,7 @@ def fit_parameters(catalog: PathLike | Catalog, *, seed: int = 0) -> Model:
     # A fit with no quenching event has placeholders for its parameters. Values drawn from the
     # star-forming component's fixed distribution say the same, and have a finite density.
     unseen = np.arange(len(FREE))[:, None] >= np.where(form == 0, len(MAIN_SEQUENCE), len(FREE))
-    u = np.where(unseen, components(neutral.hyper, features).place(random.standard_normal(u.shape))[0], u)
+    u = np.where(unseen, components(neutral._hyper, features).place(random.standard_normal(u.shape))[0], u)
 
     names = free_names((), bursts=False)
     index, factor = np.array([INDEX[name] for name in names]), prior_factor(names, 1.0)

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffstar_core._blocks import is_traced, tuned_jit
+from diffstar_core._chunks import in_threads
 from diffstar_core._numerics import real
 from diffstarpop import Catalog, DiffstarPopWarning, InputError, Model, load_model
 from diffstarpop._cosmology import resolve_cosmology
@@ -25,7 +26,7 @@ from diffstarpop._random import seed_words
 
 from ._batches import Batch, Batches, sampling_chances
 from ._forward import Forward
-from ._halo_pool import BuiltInHalos, UserHalos
+from ._halo_pool import BuiltInHalos, HaloSource, UserHalos
 from ._likelihood import fit_parameters
 from ._prior import free_names, neutral_model, prior_factor
 from ._quantities import BURST_WINDOWS, QUANTITIES
@@ -91,42 +92,42 @@ class Problem:
         self._index = np.array([INDEX[name] for name in self.names])
         self._factor = prior_factor(self.names, smoothness)
 
-        self._source, self._targets = _open(targets, halos, volume, min_mass, seed, reading)
-        cosmology = self._source.cosmology
+        source, self._targets = _open(targets, halos, volume, min_mass, seed, reading)
+        cosmology = source.cosmology
         self._cosmology = replace(cosmology, f_baryon=cosmology.f_baryon or self._start.f_baryon)
-        epochs = [self._source.epoch(target) for target in self._targets]
-        self._groups = {
-            e: [t for t, own in zip(self._targets, epochs, strict=True) if own == e]
-            for e in sorted(set(epochs))
+        sources = self._sources(source)
+        keys = [(own, own.epoch(target)) for own, target in zip(sources, self._targets, strict=True)]
+        groups = {
+            key: [target for target, own in zip(self._targets, keys, strict=True) if own == key]
+            for key in sorted(dict.fromkeys(keys), key=lambda key: key[1])
         }
-        self._pools = [self._source.pool(epoch, group[0]) for epoch, group in self._groups.items()]
-        self._chances = [
-            sampling_chances(pool, *item)
-            for pool, item in zip(self._pools, self._groups.items(), strict=True)
-        ]
+        self._epochs = [epoch for _, epoch in groups]
+        self._pools = [own.pool(epoch, group[0]) for (own, epoch), group in groups.items()]
+        self._chances = list(map(sampling_chances, self._pools, self._epochs, groups.values()))
         self._batches = Batches(self._pools, self._chances, batch_size, bursts)
         self._forward = Forward(
-            times=_times(self._groups.values(), cosmology.t0),
+            times=_times(groups.values(), cosmology.t0),
             fields=_fields(self._targets, bursts),
             t0=cosmology.t0,
             f_baryon=cosmology.f_baryon or self._start.f_baryon,
             break_time=float(self._start.bursts.break_time) if bursts else None,  # type: ignore[arg-type]
             devices=tuple(devices or jax.local_devices()),
         )
-        numbers = [list(self._groups).index(epoch) for epoch in epochs]
+        numbers = [list(groups).index(key) for key in keys]
         self._tally = Tally(self._targets, numbers, [pool.density for pool in self._pools], self._forward)
         self._compiled_sums, self._compiled_values = tuned_jit(self._sums), tuned_jit(self._tally.values)
 
     def loss(self, z: Float[ArrayLike, " names"]) -> Float[Array, ""]:
         """(chi^2 + z.z) / 2, on one fixed batch of halos and random numbers. Pass it to `jit` or `grad`.
 
-        Choose `batch_size` so large that this batch's noise lies below the targets' errors.
+        Choose `batch_size` so large that this batch's noise lies below the targets' errors. In a
+        distribution with no stated errors, a large pull counts linearly.
         """
         if is_traced(z):
             _warn_of_wrong_sums()
         sums = self._compiled_sums(self._vector(z), self._smooth_batch(FIXED), 1.0)
         pulls = self._tally.pulls(self._tally.values(jax.tree.map(lambda x: x.mean(axis=0), sums)))
-        return (jnp.sum(pulls**2) + jnp.sum(jnp.square(z))) / 2
+        return (jnp.sum(2 * pulls**2 / (1 + self._tally.leniency(pulls))) + jnp.sum(jnp.square(z))) / 2
 
     def model(self, z: Float[ArrayLike, " names"]) -> Model:
         """The model at `z`, to save or to populate with."""
@@ -139,6 +140,10 @@ class Problem:
             provenance={"start": self._start.name},
         )
 
+    def _sources(self, source: HaloSource) -> list[HaloSource]:
+        """The halos that each target counts."""
+        return [source] * len(self._targets)
+
     def _vector(self, z: ArrayLike) -> Array:
         """All hyperparameters, in the order of `NAMES`."""
         return (
@@ -147,10 +152,13 @@ class Problem:
             .add(jnp.matmul(real(self._factor), z, precision="highest"))
         )
 
-    def _exact_vector(self, z: ArrayLike) -> np.ndarray:
-        """The same for a model file: short in the free ones, and untouched in the rest."""
+    def _exact_vector(self, z: ArrayLike, rounded: bool = True) -> np.ndarray:
+        """The same in float64. For a model file it is `rounded`, in the free ones only."""
         vector = self._start._vector.copy()
-        vector[self._index] = np.round(vector[self._index] + self._factor @ np.asarray(z, float), 5)
+        vector[self._index] += self._factor @ np.asarray(z, float)
+        if not rounded:
+            return vector
+        vector[self._index] = vector[self._index].round(5)
         vector[-3:] = np.abs(vector[-3:])
         return vector
 
@@ -166,7 +174,10 @@ class Problem:
         return self._tally.sums(latent, self._forward.histories(latent.u, batch), batch, softness)
 
     def _mean_sums(self, vector: ArrayLike, batches: Iterable[Batch], softness: float = 0.0) -> Sums:
-        found = [jax.device_get(self._compiled_sums(real(vector), batch, softness)) for batch in batches]
+        def of_half(half: Batch) -> Sums:
+            return jax.device_get(self._compiled_sums(real(vector), half, softness))
+
+        found = in_threads(of_half, [half for batch in batches for half in batch.halves()])
         return Sums(*(np.concatenate(parts).mean(axis=0, dtype=float) for parts in zip(*found, strict=True)))
 
     @cached_property
@@ -207,7 +218,7 @@ def _starting_model(start: PathLike | Model | Catalog | None, seed: int) -> Mode
 
 def _open(
     targets: Any, halos: Any, volume: float | None, min_mass: float | None, seed: int, reading: dict[str, Any]
-) -> tuple[UserHalos | BuiltInHalos, list[Target]]:
+) -> tuple[HaloSource, list[Target]]:
     reading = {name: value for name, value in reading.items() if value is not None}
     if halos is not None:
         if min_mass is not None:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -36,6 +37,8 @@ class Galaxies(NamedTuple):
     t0: ArrayLike
     softness: ArrayLike = 0.0
     """At 0 a flag is 0 or 1. At 1 its steps are narrow ramps, which have a gradient."""
+    whole_flags: bool = False
+    """Take only the gradient from the ramps, so that a model cannot meet a target by sitting on one."""
 
 
 class Quantity(NamedTuple):
@@ -75,7 +78,10 @@ def _flag(name: str, galaxies: Galaxies) -> Array:
         log_ratio = jnp.log10(TINY**0.5 - params.q_drop) - jnp.log10(TINY**0.5 - params.q_rejuv)
         soft *= ramp(log_ratio - jnp.log10(REJUVENATION_RATIOS[name]), 0.2 * softness)
         soft *= ramp(params.q_dt - REJUVENATION_MIN_Q_DT, 0.02 * softness)
-    return jnp.where(softness > 0, soft, flags(params, galaxies.t0)[name])
+    sharp = flags(params, galaxies.t0)[name]
+    if galaxies.whole_flags:
+        soft = sharp + (soft - jax.lax.stop_gradient(soft))
+    return jnp.where(softness > 0, soft, sharp)
 
 
 def _history(name: str, galaxies: Galaxies) -> Array:

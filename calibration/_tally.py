@@ -5,7 +5,7 @@ products, of selections with summands, so a thousand targets cost little more th
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,9 @@ from ._targets import DENSITIES, Cut, Sample, Selection, Statistic, Target
 
 EMPTY = 1e-14
 """The weight of one imaginary galaxy that meets every target, which keeps an empty selection finite."""
+
+LINEAR_PULL = 0.7
+"""Beyond this, a bin with a guessed error adds to the loss linearly."""
 
 
 class Moment(NamedTuple):
@@ -105,6 +108,7 @@ class Tally:
         self.value, self.error = (
             np.concatenate([getattr(t, name) for t in targets]) for name in ("value", "error")
         )
+        self._guessed = np.array([target.guessed_error for target in targets], float)[self.owner]
         self._kind = np.array([target.statistic for target in targets])[self.owner]
         self._terms = np.array([[self._summands[p] for p in row] for t in targets for row in _summands(t)]).T
         cells = [
@@ -122,10 +126,10 @@ class Tally:
         return int(np.abs(self._forward.times[pool] - (t or self._forward.t0)).argmin())
 
     def sums(self, latent: Latent, histories: Mapping[str, Array], batch: Batch, softness: Array) -> Sums:
-        """The sums of both halves, along a first axis. A softness of 1 gives sharp cuts a gradient."""
+        """The sums of each half, along a first axis. A softness of 1 gives sharp cuts a gradient."""
         # The axes are (half, pool, time, component, halo).
         params = jax.tree.map(lambda x: x[:, :, None], to_galaxy(latent.u[: len(FREE)]))
-        galaxies = Galaxies(histories, params, self._forward.t0, softness)
+        galaxies = Galaxies(histories, params, self._forward.t0, softness, batch.choice is not None)
         summands = self._stack(galaxies, batch.features.p50[:, :, None, None], latent.share.shape)
         weight = (latent.share * batch.weight[:, :, None])[:, :, None]
 
@@ -149,7 +153,7 @@ class Tally:
             rest = jnp.einsum("hptskn,hptvkn->hptsv", stored(chosen), summands, precision="highest")
             table = jnp.concatenate([table, rest], axis=3)
         custom = [self.custom_values(*pair, latent, histories, batch) for pair in self.custom]
-        return Sums(table, jnp.concatenate([jnp.zeros((2, 0)), *custom], axis=1))
+        return Sums(table, jnp.concatenate([jnp.zeros((len(table), 0)), *custom], axis=1))
 
     def _stack(self, galaxies: Galaxies, p50: Array, shape: tuple[int, ...]) -> Array:
         """Every summand, with the axes (half, pool, time, summand, component, halo)."""
@@ -170,10 +174,10 @@ class Tally:
     def custom_values(
         self, statistic: Statistic, pool: int, latent: Latent, histories: Mapping[str, Array], batch: Batch
     ) -> Array:
-        """A user's statistic of each half of a batch; shape (2, values)."""
+        """A user's statistic of each half of a batch; shape (halves, values)."""
         slots = np.array([self._slot(pool, t) for t in statistic.times or [self._forward.t0]])
         found = []
-        for half in range(2):
+        for half in range(len(batch.weight)):
             weight = (latent.share[half, pool] * batch.weight[half, pool]).ravel()
             fields = {
                 name: histories[name][half, pool, slots].reshape(len(slots), -1).T
@@ -213,6 +217,14 @@ class Tally:
             np.isin(self._kind, DENSITIES), found, found + (self.value - found) * (EMPTY / count)
         )
         return found.at[np.flatnonzero(self._kind == "custom")].set(sums.custom)
+
+    def leniency(self, pulls: Any) -> Any:
+        """By how much less than a square's the loss's slope is at these pulls, in numpy or JAX.
+
+        Where the errors are only our guess the loss is pseudo-Huber, so that the bins which the model
+        cannot meet do not spoil the others.
+        """
+        return (1 + (self._guessed * pulls / LINEAR_PULL) ** 2) ** 0.5
 
     def pulls(self, values: Array) -> Array:
         """(model - target) / error. Densities span decades, and are compared as logarithms."""

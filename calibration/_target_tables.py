@@ -4,6 +4,7 @@ import os
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -25,10 +26,10 @@ FORMAT_VERSION = 1
 POPULATIONS = ("centrals", "satellites", "all")
 STELLAR_MASSES = ("logmstar", "logmstar_surviving")
 
-DISTRIBUTION_COUNT = 2000
+DISTRIBUTION_COUNT = 4000
 """A distribution with no `error` column is trusted as much as a histogram of this many galaxies."""
 
-PROBABILITY_FLOOR = 0.02
+PROBABILITY_FLOOR = 0.06
 """Added to a bin's probability in its error, so that an empty bin is not known exactly."""
 
 SUM_TOLERANCE = 0.02
@@ -42,13 +43,20 @@ def read_targets(sources: TargetSource | Iterable[TargetSource], cosmology: Cosm
     """The targets in tables and `Statistic` objects. Redshifts become times through `cosmology`."""
     targets: list[Target] = []
     for source in [sources] if isinstance(sources, str | os.PathLike | Statistic) else sources:
-        if isinstance(source, Statistic):
+        if isinstance(source, Target):
+            targets.append(source)
+        elif isinstance(source, Statistic):
             targets.append(_custom(source, cosmology.t0))
         else:
             targets += _TargetTable(read_table(source), cosmology).targets()
     if not targets:
         raise InputError("there are no targets")
     return targets
+
+
+def guessed_error(probability: np.ndarray) -> np.ndarray:
+    """The errors of a distribution that states none."""
+    return np.sqrt((probability + PROBABILITY_FLOOR) / DISTRIBUTION_COUNT)
 
 
 def _custom(statistic: Statistic, t0: float) -> Target:
@@ -210,8 +218,7 @@ class _TargetTable:
         self.table.require(
             (probability > -1e-6) & (probability <= 1), "probability", probability, "not from 0 to 1"
         )
-        error = np.sqrt((probability + PROBABILITY_FLOOR) / DISTRIBUTION_COUNT)
-        error = self._errors() if "error" in self.table else error
+        error = self._errors() if "error" in self.table else guessed_error(probability)
         members = defaultdict(list)
         for row in np.argsort(self.edges[quantity][0], kind="stable").tolist():
             members[self._selection(row, without=quantity), self.times[row]].append(row)
@@ -223,11 +230,10 @@ class _TargetTable:
                 if upper.low < lower.high - 0.01 * min(lower.high - lower.low, upper.high - upper.low, 1):
                     self.table.fail(row, f"the bin {upper} overlaps {lower} of the same distribution")
             self._check_total(min(rows), probability[rows].sum())
-            targets.append(
-                self._target(
-                    min(rows), "distribution", quantity, selection, probability[rows], error[rows], bins
-                )
+            target = self._target(
+                min(rows), "distribution", quantity, selection, probability[rows], error[rows]
             )
+            targets.append(replace(target, bins=bins, guessed_error="error" not in self.table))
         return targets
 
     def _check_total(self, row: int, total: float) -> None:

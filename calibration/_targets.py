@@ -105,6 +105,10 @@ class Target:
     error: np.ndarray
     bins: tuple[Cut, ...] = ()
     custom: Statistic | None = None
+    guessed_error: bool = False
+    """Whether it is a distribution whose table states no errors."""
+    interpolated: bool = False
+    """Whether it is made from other targets, as part of a prior. It is then neither held out nor scored."""
 
     def __str__(self) -> str:
         if self.custom:

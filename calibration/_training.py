@@ -5,11 +5,9 @@ coordinates in which the loss is round and the remaining misfit is about one. Th
 degenerate that the curvature spans six decades.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -18,7 +16,9 @@ from jaxtyping import Array, ArrayLike
 from diffstar_core._blocks import tuned_jit
 
 from ._batches import Batch
+from ._blame import blame_jacobian, blame_step
 from ._curvature import Jacobian, inverse_root
+from ._gradient import batch_pulls, make_linearization
 from ._problem import STEPS, Problem
 
 STAGE_ENDS = (0.02, 0.05, 0.1, 0.18, 0.3, 0.48, 0.72)
@@ -26,12 +26,24 @@ STAGE_ENDS = (0.02, 0.05, 0.1, 0.18, 0.3, 0.48, 0.72)
 
 SHORTEST_STAGE = 12
 
-PEAK_RATE = 0.1
-"""With momentum, about two thirds of a Newton step. Twice this can diverge."""
+PEAK_RATE = 0.15
+"""With momentum, about one Newton step."""
 
-DAMPING = 0.0014
-FIRST_DAMPING = 0.015
+DAMPING = 0.006
+FIRST_DAMPING = 0.1
 """Shares of the misfit that are added to the curvature: always, and fading over the first stages."""
+
+FRESH_SHARE = 0.25
+"""Most of a gradient's noise is that of the pulls times that of their slopes. So only this share of the
+pulls is the batch's own, and the rest is their recent mean."""
+
+FORGETTING = 0.03
+FIRST_FORGETTING = 0.2
+"""The share of that mean that each step replaces: always, and fading as the run settles. With momentum m,
+the lag is stable at any curvature if FORGETTING * (1 / FRESH_SHARE - 1) < 1 - m."""
+
+SETTLING, SHORTEST_SETTLING = 0.3, 200
+"""The share of the run, and the fewest steps, over which the recent mean comes into use."""
 
 
 class State(NamedTuple):
@@ -46,6 +58,9 @@ class State(NamedTuple):
     """z = offset + whitening @ position."""
     misfit: float
     """chi^2 at the start of the stage, by which the optimizer's loss is divided."""
+    weights: np.ndarray
+    """Of the squared pulls, at the start of the stage."""
+    recent_pulls: np.ndarray
     mean_z: np.ndarray
     mean_pulls: np.ndarray
     """Averages over the second half of each stage, which are far less noisy than any one step."""
@@ -82,7 +97,7 @@ def stage_bounds(steps: int) -> list[int]:
 class Trainer:
     """Minimizes a problem's loss over the values that are `fitted`, a mask of shape (values,).
 
-    In the last stage, each value's squared pull is multiplied by its `emphasis`.
+    Each value's share of the loss is multiplied by its `emphasis`.
     """
 
     def __init__(
@@ -94,32 +109,31 @@ class Trainer:
         optimizer: Any = None,
         emphasis: ArrayLike = 1.0,
     ) -> None:
-        self._emphasis = np.asarray(emphasis)
         self._problem, self._jacobian, self._fitted = problem, jacobian, fitted
+        self._emphasis = fitted * np.asarray(emphasis)
         self.bounds = stage_bounds(steps)
+        self._settling = max(SETTLING * steps, SHORTEST_SETTLING)
+        # A user's optimizer may have more momentum than the memory allows, or search along a line.
+        self._fresh_share = FRESH_SHARE if optimizer is None else 1.0
         self._optimizer = optax.with_extra_args_support(optimizer or default_optimizer(steps))
-        self._gradient = tuned_jit(jax.value_and_grad(self.misfit, has_aux=True))
+        self._linearize = make_linearization(problem)
         self._update = tuned_jit(self._updated)
-
-    def misfit(self, vector: Array, batch: Batch, weights: Array) -> tuple[Array, Array]:
-        """chi^2 / 2 for a vector of all hyperparameters, and the pulls of the batch's halves.
-
-        chi^2 is the product of the two halves' pulls. A square would add the batch's noise to the loss,
-        and the optimizer would bend the model to lower that noise.
-        """
-        tally = self._problem._tally
-        sums = self._problem._sums(vector, batch, jnp.ones(()))
-        pulls = jax.vmap(lambda half: tally.pulls(tally.values(half)))(sums)
-        return jnp.sum(weights * pulls[0] * pulls[1]) / 2, pulls
 
     def start(self) -> State:
         """The state before the first step."""
-        count, stages = len(self._problem.names), len(self.bounds) - 1
-        position = jnp.zeros(count)
-        means = np.zeros((stages, count)), np.zeros((stages, len(self._fitted)))
-        frame = np.zeros(count), np.eye(count), 1.0
+        count, values, stages = len(self._problem.names), len(self._fitted), len(self.bounds) - 1
         return State(
-            0, position, self._optimizer.init(position), *frame, *means, np.zeros((self.bounds[-1], 2))
+            step=0,
+            position=jnp.zeros(count),
+            optimizer=self._optimizer.init(jnp.zeros(count)),
+            offset=np.zeros(count),
+            whitening=np.eye(count),
+            misfit=1.0,
+            weights=np.zeros(values),
+            recent_pulls=np.zeros(values),
+            mean_z=np.zeros((stages, count)),
+            mean_pulls=np.zeros((stages, values)),
+            curve=np.zeros((self.bounds[-1], 2)),
         )
 
     def run(self, state: State) -> Iterator[State]:
@@ -132,42 +146,55 @@ class Trainer:
             state, good = self._advance(state, stage, good), state.z
             yield state
 
-    def _weights(self, stage: int) -> np.ndarray:
-        return self._fitted * (self._emphasis if stage == len(self.bounds) - 2 else 1.0)
+    def _weights(self, pulls: np.ndarray) -> np.ndarray:
+        return self._emphasis / self._problem._tally.leniency(pulls)
 
     def _reframed(self, state: State, stage: int, good: np.ndarray) -> State:
         z = state.z
         pulls, jacobian = self._jacobian(z, stage)
-        self._check(state.step, good, pulls, jacobian)
-        rows = (jacobian * np.sqrt(self._weights(stage))[:, None])[:, self._fitted].reshape(-1, len(z))
-        misfit = max(float(np.sum(pulls[:, self._fitted] ** 2)) / 2, 1.0)
+        if cause := blame_jacobian(self._problem, pulls, jacobian):
+            raise NonFiniteStep(f"at step {state.step + 1}, {cause}", good)
+        recent = state.recent_pulls if stage else pulls.mean(axis=0)
+        weights = self._weights(recent)
+        rows = (jacobian * np.sqrt(weights)[:, None])[:, self._fitted].reshape(-1, len(z))
+        misfit = max(float(np.sum(weights * pulls**2)) / 2, 1.0)
         # Far from the targets the model is far from linear, so weakly constrained directions are held back.
         whitening = np.sqrt(misfit) * inverse_root(
             rows.T @ rows / 2, 1 + (DAMPING + FIRST_DAMPING / 3**stage) * misfit
         )
+        offset = z - whitening @ np.asarray(state.position, float)
         return state._replace(
-            offset=z - whitening @ np.asarray(state.position, float), whitening=whitening, misfit=misfit
+            offset=offset, whitening=whitening, misfit=misfit, weights=weights, recent_pulls=recent
         )
 
     def _advance(self, state: State, stage: int, good: np.ndarray) -> State:
-        problem = self._problem
-        z, batch = state.z, problem._batch(STEPS, state.step)
-        weights = self._weights(stage)
-        (value, pulls), gradient = jax.device_get(self._gradient(problem._vector(z), batch, weights))
-        value, gradient = value + z @ z / 2, gradient[problem._index] @ problem._factor + z
-        if not (np.isfinite(value) and np.isfinite(gradient).all()):
-            self._check(state.step, good, *self._jacobian(z, state.step, STEPS))
-            raise NonFiniteStep(f"at step {state.step + 1}, {self._blame(z, batch, pulls)}", good)
+        problem, z, batch = self._problem, state.z, self._problem._batch(STEPS, state.step)
+        unsettled = max(1 - state.step / self._settling, 0)
+        fresh = self._fresh_share + (1 - self._fresh_share) * unsettled
+        weights = state.weights if unsettled else self._weights(state.recent_pulls)
+
+        pulls, pull_back = self._linearize(z, batch)
+        gradient = pull_back(weights * (fresh * pulls[::-1] + (1 - fresh) * state.recent_pulls) / 2) + z
+        product = pulls[0] * pulls[1]
+        value = (weights @ product + z @ z) / 2
+        if not (abs(value) < np.finfo(state.position.dtype).max and np.isfinite(gradient).all()):
+            cause = blame_jacobian(problem, *self._jacobian(z, state.step, STEPS))
+            raise NonFiniteStep(
+                f"at step {state.step + 1}, {cause or blame_step(problem, z, batch, pulls)}", good
+            )
         scaled = value / state.misfit, gradient @ state.whitening / state.misfit
         frame = state.offset, state.whitening, state.misfit
         position, optimizer = self._update(state.position, state.optimizer, *scaled, frame, batch, weights)
         if not np.isfinite(position).all():
             raise NonFiniteStep(f"at step {state.step + 1}, the optimizer's update is not finite", z)
 
-        product = pulls[0].astype(float) * pulls[1]
         state.curve[state.step] = product[self._fitted].sum(), product[~self._fitted].sum()
+        forgetting = FORGETTING + FIRST_FORGETTING * unsettled
+        recent = state.recent_pulls + forgetting * (pulls.mean(axis=0) - state.recent_pulls)
+        state = state._replace(
+            step=state.step + 1, position=position, optimizer=optimizer, recent_pulls=recent
+        )
         middle, end = sum(self.bounds[stage : stage + 2]) // 2, self.bounds[stage + 1]
-        state = state._replace(step=state.step + 1, position=position, optimizer=optimizer)
         if state.step > middle:
             state.mean_z[stage] += state.z / (end - middle)
             state.mean_pulls[stage] += pulls.mean(axis=0) / (end - middle)
@@ -187,36 +214,13 @@ class Trainer:
 
         def value_fn(position: Array) -> Array:
             z = offset + whitening @ position
-            return (self.misfit(self._problem._vector(z), batch, weights)[0] + z @ z / 2) / misfit
+            first, second = batch_pulls(self._problem, self._problem._vector(z), batch)
+            return (weights @ (first * second) + z @ z) / (2 * misfit)
 
         # Optimizers with a line search need the extra arguments; the others ignore them.
         extra = {"value": value, "grad": gradient, "value_fn": value_fn}
         updates, optimizer = self._optimizer.update(gradient, optimizer, position, **extra)
         return optax.apply_updates(position, updates), optimizer
-
-    def _check(self, step: int, good: np.ndarray, pulls: np.ndarray, jacobian: np.ndarray) -> None:
-        for what, finite in (("value", np.isfinite(pulls)), ("gradient", np.isfinite(jacobian).all(axis=-1))):
-            if not finite.all():
-                cause = f"the {what} of {self._name(np.flatnonzero(~finite.all(axis=0)))} is not finite"
-                raise NonFiniteStep(f"at step {step + 1}, {cause}", good)
-
-    def _blame(self, z: np.ndarray, batch: Batch, pulls: np.ndarray) -> str:
-        """Name the cause where forward differentiation finds none: an overflow, or a NaN only in reverse."""
-        problem = self._problem
-        latent = problem._forward.latent(problem._vector(jnp.asarray(z)), batch)
-        histories = problem._forward.histories(latent.u, batch)
-        for statistic, pool in problem._tally.custom:
-            own = partial(problem._tally.custom_values, statistic, pool, batch=batch)
-            values, pull_back = jax.vjp(own, latent, histories)
-            if not all(np.isfinite(x).all() for x in jax.tree.leaves(pull_back(jnp.ones_like(values)))):
-                return f"the gradient of the target {statistic.name} is not finite"
-        return f"the loss of {self._name([int(np.abs(pulls).max(axis=0).argmax())])} is not finite"
-
-    def _name(self, values: Sequence[int] | np.ndarray) -> str:
-        first, *others = dict.fromkeys(self._problem._tally.owner[values].tolist())
-        target = self._problem._targets[first]
-        place = "" if target.custom else f" at {target.place}"
-        return f"the target {target}{place}" + (f" (and of {len(others)} more)" if others else "")
 
     def best_stage(self, state: State) -> int:
         """The last stage, unless an earlier one predicted the held-out targets clearly better."""

@@ -43,7 +43,7 @@ class History(NamedTuple):
 
 
 def histories(
-    system: System, t: Float[Array, "times #n"], fields: tuple[str, ...], fixed_grid: bool
+    system: System, t: Float[Array, "times #n"], fields: tuple[str, ...], rough_gradient: bool
 ) -> History:
     """The kernel itself, with galaxies along the last axis, where XLA vectorizes: shapes are (times, n)."""
     galaxy, halo, _, f_baryon = system
@@ -52,7 +52,7 @@ def histories(
     found = {"sfr": gas * exp10(log_scale - 9), "mhalo": exp10(growth.log_mass + halo.logm0)}
     # XLA drops what is not returned; these conditions only spare the tracing.
     if {"mstar", "mstar_surviving", "mgas"} & set(fields):
-        grid = integrate(system, fixed_grid)
+        grid = integrate(system, rough_gradient)
         index = cell_index(grid, log_t)
         found["mstar"] = formed_mass(grid, index, log_t)
     if {"mstar_surviving", "mgas"} & set(fields):
@@ -64,7 +64,7 @@ def histories(
     return History(**{name: found[name] for name in fields})
 
 
-@partial(tuned_jit, static_argnames=("fields", "fixed_grid"))
+@partial(tuned_jit, static_argnames=("fields", "rough_gradient"))
 def evolve_arrays(
     galaxy: GalaxyParams,
     halo: HaloParams,
@@ -72,9 +72,9 @@ def evolve_arrays(
     t0: ArrayLike,
     f_baryon: ArrayLike,
     fields: tuple[str, ...],
-    fixed_grid: bool = False,
+    rough_gradient: bool = False,
 ) -> History:
-    """`evolve` for floating arrays, with no checks. `fixed_grid` is explained at `integrate`."""
+    """`evolve` for floating arrays, with no checks. `rough_gradient` is explained at `integrate`."""
     shape = jnp.broadcast_shapes(*map(jnp.shape, (*galaxy, *halo)), t.shape[:-1])
     rows = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), (galaxy, halo))
     # Under a trace the times can't be checked, and a NaN is better than a wrong number.
@@ -86,7 +86,7 @@ def evolve_arrays(
             System(*rows, log10(real(t0)), real(f_baryon)),
             t[:, None] if times is None else times,
             fields,
-            fixed_grid,
+            rough_gradient,
         )
 
     return jax.tree.map(lambda x: x.reshape(*shape, t.shape[-1]), map_blocks(block, rows, own_times))
@@ -148,7 +148,7 @@ def evolve(
             does not gives NaN.
         t0: Age of the universe today, Gyr.
         f_baryon: Cosmic baryon fraction.
-        fields: The fields of `History` to compute. `mstar_surviving` costs half as much again as
+        fields: The fields of `History` to compute. `mstar_surviving` costs nearly as much as
             `sfr` and `mstar` together.
 
     Returns:

@@ -110,16 +110,17 @@ def _running_total(mass: Float[Array, "cells n"]) -> Float[Array, "cells n"]:
 _running_total.defjvps(lambda change, *_: jnp.matmul(jnp.tri(len(change)), change, precision="highest"))
 
 
-def integrate(system: System, fixed_grid: bool = False) -> Grid:
+def integrate(system: System, rough_gradient: bool = False) -> Grid:
     """Integrate each galaxy's SFR over its grid.
 
-    With `fixed_grid`, gradients leave out the motion of the grid, which only moves the quadrature's
-    error. They are then good to about 1%, at half the cost.
+    With `rough_gradient`, gradients leave out the motion of the grid, which only moves the quadrature's
+    error, and take a difference for the slope in tau_cons. They are then good to about 1%, at a third of
+    the cost.
     """
-    edges = _edges(lax.stop_gradient(system) if fixed_grid else system)
+    edges = _edges(lax.stop_gradient(system) if rough_gradient else system)
     start, end = edges[:-1], edges[1:]
     log_t = stored(jnp.concatenate([edges, (start + end) / 2]))
-    gas, log_scale, _ = rate_factors(system, stored(exp10(log_t)), log_t)
+    gas, log_scale, _ = rate_factors(system, stored(exp10(log_t)), log_t, rough_gradient)
     level = stored(log10(gas + TINY) + log_scale + log_t)
     first, last, middle = stored((level[: len(start)], level[1 : len(edges)], level[len(edges) :]))
 

@@ -1,12 +1,9 @@
-"""A differentiable forward model of galaxy populations.
+"""A differentiable forward model of galaxy populations."""
 
-Names are imported on first use, so that the command line starts without loading JAX.
-"""
-
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ._errors import DiffstarPopWarning, InputError
+from ._lazy import lazy_names as _lazy_names
 from ._version import __version__
 
 if TYPE_CHECKING:
@@ -58,10 +55,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_MODULES[name]}", __name__), name)
+__getattr__ = _lazy_names(__name__, _MODULES)
 
 
 def __dir__() -> list[str]:

@@ -151,7 +151,7 @@ class FitRequest:
 
     def _population(self, halos: Halos) -> dict[str, np.ndarray]:
         """Each halo's p50, and with a prior the fields of its `MixturePrior`."""
-        hyper = self.prior and self.prior.hyper
+        hyper = self.prior and self.prior._hyper
 
         def one_chunk(satellite: np.ndarray, *halo: np.ndarray) -> dict[str, jax.Array]:
             return _describe(hyper, HaloParams(*halo), satellite, self.cosmology.t0)

@@ -74,8 +74,8 @@ class Model:
         return dict(zip(NAMES, self._vector.tolist(), strict=True))
 
     @property
-    def hyper(self) -> Hyper:
-        """The hyperparameters as the sampler's arrays. Their layout may change between releases."""
+    def _hyper(self) -> Hyper:
+        """The hyperparameters as the sampler's arrays."""
         return unpack(self._vector.copy())[0]
 
     @property
@@ -137,7 +137,7 @@ class Model:
             t0: The age today in Gyr that the halo parameters refer to; by default the model's.
         """
         rows = GalaxyParams(*map(real, galaxy)), HaloParams(*map(real, halo)), real(satellite)
-        return _log_prob(self.hyper, *rows, real(self.t0 if t0 is None else t0))
+        return _log_prob(self._hyper, *rows, real(self.t0 if t0 is None else t0))
 
     def halo_log_prob(
         self, halo: HaloParams, *, satellite: ArrayLike = False, t0: ArrayLike | None = None

@@ -89,7 +89,7 @@ class Request:
     def apply(self, halos: Halos, **attrs: Any) -> Catalog:
         """The galaxies of these halos. `attrs` are added to the record of how they were made."""
         found = make_galaxies(
-            self.model.hyper,
+            self.model._hyper,
             halos.params,
             halos.is_satellite,
             halos.halo_id,

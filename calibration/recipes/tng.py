@@ -4,6 +4,7 @@ The data hold centrals above a peak mass of 10^11.6 Msun. The recipe starts from
 and lighter halos keep that model's trends wherever these data and the paper's statistics are silent.
 """
 
+import csv
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -21,7 +22,10 @@ from diffstarpop._readers import read_table
 from .._calibrate import solve
 from .._comparison import Comparison
 from .._problem import Problem
-from ._shipping import Row, paper_table, ship, write_table
+from .._targets import Target
+from ._shipping import PAPER_EMPHASIS, paper_table, ship
+
+Row = dict[str, Any]
 
 STELLAR_MASS = (
     "includes stars accreted in mergers, unlike the model um, which counts only stars formed in place"
@@ -108,21 +112,34 @@ def _evolution_rows(bins: list[Bin], path: Path) -> Iterator[Row]:
                 }
 
 
-def make(data: Path, **options: Any) -> tuple[Model, Comparison]:
+def _write_table(path: Path, rows: list[Row]) -> Path:
+    """Write a target table, in which a row may leave columns out."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(dict.fromkeys(name for row in rows for name in row)))
+        writer.writeheader()
+        writer.writerows(rows)
+    return path
+
+
+def _emphasis(target: Target) -> float:
+    return PAPER_EMPHASIS if target.table == paper_table("tng").name else 1.0
+
+
+def make(data: Path, *, seed: int, **options: Any) -> tuple[Model, Comparison]:
     """Calibrate on TNG100's centrals today, their evolution, and the paper's statistics."""
     bins = _bins(data / "tng")
     with TemporaryDirectory() as name:
         folder = Path(name)
         tables = [
-            write_table(folder / "tng_mstar.csv", [row for one in bins for row in _mass_rows(one)]),
-            write_table(folder / "tng_ssfr.csv", [row for one in bins for row in _ssfr_rows(one)]),
-            write_table(
+            _write_table(folder / "tng_mstar.csv", [row for one in bins for row in _mass_rows(one)]),
+            _write_table(folder / "tng_ssfr.csv", [row for one in bins for row in _ssfr_rows(one)]),
+            _write_table(
                 folder / "tng_evolution.csv", list(_evolution_rows(bins, data / "tng" / "mean_mstar.csv"))
             ),
-            paper_table("tng", folder),
+            paper_table("tng"),
         ]
-        problem = Problem(tables, start="um", simulation="tng")
-    model, comparison = solve(problem, steps=STEPS, **options)
+        problem = Problem(tables, start="um", simulation="tng", seed=seed)
+    model, comparison = solve(problem, steps=STEPS, emphasis=_emphasis, **options)
     ranges = {
         "logm0_range": (11.25, MASS_EDGES[-1]),
         "time_range": (float(problem._forward.times.min().round(2)), model.t0),

@@ -2,24 +2,30 @@
 
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
-import numpy as np
+from diffstarpop import Model, read_halos
 
-from diffstarpop import Model
-
-from .._calibrate import solve
-from .._comparison import Comparison, comparison_of
+from .._calibrate import hold_out, solve
+from .._comparison import Comparison
+from .._halo_pool import BuiltInHalos, HaloSource
 from .._problem import Problem
-from ._shipping import paper_table, ship
+from .._target_tables import read_targets
+from .._targets import Target
+from ._interpolation import interpolated_targets
+from ._shipping import PAPER_EMPHASIS, paper_table, ship
 
-EMPHASIS = {"log_mcrit": 3.6, "quenched": 6.0}
-"""In massive halos the distributions want less of both than the paper. Insisting on the paper's values
-from the start ends in a worse minimum, so its rows get this extra weight in the last stage only."""
+EMPHASIS = {"all": 1.0, "centrals": 1.4, "satellites": 2.6}
+"""Of the distributions of stellar mass, and of the fewer ones of sSFR. Satellites are the hardest to meet."""
 
-SHARED = ("quenched.weight.p50", "quenched.q_rejuv.mean.constant")
-MOCKS_SHARE = 0.3
+INTERPOLATED_EMPHASIS = 0.5
+"""The distributions of `_interpolation` are guesses, and as many as the measured ones."""
+
+SMOOTHNESS = 1.7
+"""This predicts held-out distributions better than the default prior, and fits the others as well."""
+
+STEPS = 3400
+ON_MOCKS = "paper_um.csv, on the built-in halos"
 
 STELLAR_MASS = "stars formed in place only: stars accreted in mergers are not counted"
 CREDIT = (
@@ -28,34 +34,35 @@ CREDIT = (
 )
 
 
-def make(data: Path, **options: Any) -> tuple[Model, Comparison]:
-    """Calibrate from the neutral model, on the distributions and the paper's statistics together."""
-    with TemporaryDirectory() as folder:
-        tables = [
-            data / "um" / "mstar_pdf.csv",
-            data / "um" / "ssfr_pdf.csv",
-            paper_table("um", Path(folder)),
-        ]
-        problem = Problem(tables, halos=data / "um" / "weighted_halos.csv")
-    emphasis = np.array([EMPHASIS.get(target.quantity, 1.0) for target in problem._targets])
-    model, _ = solve(problem, emphasis=emphasis[problem._tally.owner], **options)
-    return balance(model, problem)
+class _OnBothPopulations(Problem):
+    """Its targets from `ON_MOCKS` count the built-in halos.
 
-
-def balance(model: Model, problem: Problem) -> tuple[Model, Comparison]:
-    """Move two coefficients part of the way to where the built-in halos would have them.
-
-    Mocks must meet the paper's fractions too, and their halos differ from the simulation's few shapes.
+    Mocks must meet the paper's statistics too, and their halos differ from the simulation's few shapes.
     """
-    with TemporaryDirectory() as folder:
-        table = paper_table("um", Path(folder), quantities=("quenched", "rejuvenated"))
-        on_mocks, _ = solve(Problem(table, start=model, free=SHARED), steps=60, draws=0)
-    shift = MOCKS_SHARE * (on_mocks._vector - model._vector)
-    provenance = dict(model.provenance)
-    vector, draws = (model._vector + shift).round(5), (model._draws + shift).round(5)
-    comparison = comparison_of(problem, vector, provenance["held_out"])
-    provenance["scores"] = comparison.scores
-    return replace(model, _vector=vector, _draws=draws, provenance=provenance), comparison
+
+    def _sources(self, source: HaloSource) -> list[HaloSource]:
+        built_in = BuiltInHalos(source.cosmology, None, [])
+        return [built_in if target.table == ON_MOCKS else source for target in self._targets]
+
+
+def _emphasis(target: Target) -> float:
+    if not target.bins:
+        return PAPER_EMPHASIS / 2
+    return INTERPOLATED_EMPHASIS if target.interpolated else EMPHASIS[target.selection.population]
+
+
+def make(data: Path, *, seed: int, holdout: float, **options: Any) -> tuple[Model, Comparison]:
+    """Calibrate from the neutral model, on the distributions and the paper's statistics together."""
+    halos = read_halos(data / "um" / "weighted_halos.csv")
+    tables = [data / "um" / "mstar_pdf.csv", data / "um" / "ssfr_pdf.csv", paper_table("um")]
+    targets = read_targets(tables, halos.cosmology)
+    left_out = hold_out(targets, holdout, seed)
+    seen = [x for number, x in enumerate(targets) if x.quantity == "logssfr" and number not in left_out]
+    targets += [replace(target, table=ON_MOCKS) for target in targets if not target.bins]
+    problem = _OnBothPopulations(
+        [*targets, *interpolated_targets(seen)], halos=halos, seed=seed, smoothness=SMOOTHNESS
+    )
+    return solve(problem, steps=STEPS, holdout=holdout, emphasis=_emphasis, **options)
 
 
 if __name__ == "__main__":

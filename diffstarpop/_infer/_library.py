@@ -81,7 +81,7 @@ def evolve_era(batch: Batch, era: int, request: Request) -> Era:
     t0 = request.cosmology.t0
     t = TIME_SLACK * t0 * 10 ** (-NODE_STEP * (era * STEPS_PER_ERA + np.arange(STEPS_PER_ERA + 1)))
     found = make_galaxies(
-        request.model.hyper,
+        request.model._hyper,
         batch.halo,
         batch.satellite,
         batch.halo_id,

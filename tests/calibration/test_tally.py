@@ -94,3 +94,15 @@ def test_a_mass_function_with_scatter_agrees_with_a_mock(tmp_path):
         np.testing.assert_allclose(
             outcome.model, np.sum((x > low) & (x < low + 0.5)) / VOLUME / 0.5, rtol=0.04
         )
+
+
+def test_the_loss_is_linear_in_large_pulls_only_where_errors_are_guessed(tmp_path):
+    """The neutral model's main sequence has tau_cons far below 19 Gyr, so the pulls are known."""
+    (tmp_path / "guessed.csv").write_text("tau_cons_min,tau_cons_max,probability\n0,19,0\n19,20,1\n")
+    (tmp_path / "stated.csv").write_text(
+        "tau_cons_min,tau_cons_max,probability,error\n0,19,0,0.1\n19,20,1,0.1\n"
+    )
+    guessed, stated = (calibration.Problem(tmp_path / f"{name}.csv") for name in ("guessed", "stated"))
+    z, pulls = np.zeros(len(stated.names)), np.sqrt(4000 / np.array([0.06, 1.06]))
+    assert stated.loss(z) == pytest.approx(100, rel=1e-3)
+    assert guessed.loss(z) == pytest.approx(0.7 * np.sum(pulls - 0.7), rel=1e-3)

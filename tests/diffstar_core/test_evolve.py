@@ -8,6 +8,7 @@ import pytest
 
 from diffstar_core import GalaxyParams, HaloParams, History, evolve
 from diffstar_core._blocks import CHUNK
+from diffstar_core._evolve import evolve_arrays
 from diffstar_core._params import BOUNDS
 from tests import oracle
 
@@ -169,3 +170,15 @@ def test_a_time_out_of_range_is_refused_or_nan(t):
 def test_an_unknown_field_is_refused():
     with pytest.raises(ValueError, match="stellar_mass"):
         evolve(GALAXY, HALO, [1.0], fields=["stellar_mass"])
+
+
+def test_the_rough_gradient_is_close_to_the_exact_one():
+    galaxy, halo = jax.tree.map(jnp.asarray, oracle.random_galaxies(200, seed=9))
+
+    def total(galaxy, rough):
+        t = jnp.array([4.0, 13.8])
+        h = evolve_arrays(galaxy, halo, t, 13.8, 0.156, fields=("sfr", "mstar"), rough_gradient=rough)
+        return jnp.log10(h.sfr + 1e-12 * h.mstar).sum()
+
+    exact, rough = (np.array(jax.grad(total)(galaxy, flag)) for flag in (False, True))
+    assert np.all(np.abs(rough - exact).sum(axis=1) < 0.02 * np.abs(exact).sum(axis=1))

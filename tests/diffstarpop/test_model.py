@@ -42,7 +42,7 @@ def test_draws_differ_and_are_counted():
 def test_updated_changes_a_copy():
     model = load_model("um")
     edited = model.updated({"quenched.weight.constant": 7.0})
-    assert edited.hyper.weight[0, 0] == 7.0 != model.hyper.weight[0, 0]
+    assert edited._hyper.weight[0, 0] == 7.0 != model._hyper.weight[0, 0]
     assert edited.n_draws == 0
     with pytest.raises(InputError, match="did you mean"):
         model.updated({"quenched.wieght.constant": 1.0})

@@ -34,19 +34,19 @@ def model():
 
 
 def test_the_density_is_scipys_mixture(model):
-    weight, mean, width, mixing = (np.asarray(x, float) for x in components(model.hyper, one_halo(1)))
-    u = np.asarray(to_unbounded(draw(model.hyper, HALO, True)), float)[:, :50]
+    weight, mean, width, mixing = (np.asarray(x, float) for x in components(model._hyper, one_halo(1)))
+    u = np.asarray(to_unbounded(draw(model._hyper, HALO, True)), float)[:, :50]
     roots = width * mixing
     parts = [stats.multivariate_normal(m[:, 0], r @ r.T).pdf(u.T) for m, r in zip(mean, roots, strict=True)]
     expected = np.log(np.exp(weight[:, 0]) @ parts)
-    np.testing.assert_allclose(log_density(model.hyper, one_halo(50), u), expected, atol=5e-3)
+    np.testing.assert_allclose(log_density(model._hyper, one_halo(50), u), expected, atol=5e-3)
 
 
 def test_log_prob_is_the_samplers_normalized_density(model):
     """Over draws, a box's indicator divided by the density averages to the box's volume."""
     # Most of a box lies off the ridge of strongly correlated parameters, where no draw falls.
     model = model.updated({name: x / 4 for name, x in model.hyperparameters.items() if "correlation" in name})
-    galaxy = draw(model.hyper, HALO, True)
+    galaxy = draw(model._hyper, HALO, True)
     values = np.array([getattr(galaxy, name) for name in FREE], float)
     quenched = values[4] < 1.14
     low, high = np.percentile(values[:, quenched], [20, 80], axis=1)
@@ -63,7 +63,7 @@ def test_log_prob_is_the_samplers_normalized_density(model):
 
 
 def test_log_prob_outside_the_box_and_its_gradient(model):
-    galaxy = oracle.rows(jax.tree.map(lambda x: x[:1], draw(model.hyper, HALO, True)))[0]
+    galaxy = oracle.rows(jax.tree.map(lambda x: x[:1], draw(model._hyper, HALO, True)))[0]
     assert model.log_prob(galaxy._replace(tau_cons=21.0), HALO) == -np.inf
     assert model.log_prob(galaxy._replace(q_drop=-1.0, q_rejuv=-2.0), HALO) == -np.inf
     assert np.isnan(model.log_prob(galaxy._replace(tau_cons=np.nan), HALO))
@@ -72,7 +72,7 @@ def test_log_prob_outside_the_box_and_its_gradient(model):
 
 def test_it_stays_sane_and_levels_off_far_outside_its_range(model):
     halo = HALO._replace(logm0=np.linspace(6, 18, COUNT))
-    assert np.all(in_bounds(draw(model.hyper, halo, False)))
+    assert np.all(in_bounds(draw(model._hyper, halo, False)))
     basis = np.asarray(terms(halo_features(halo, True, 13.8)))
     assert np.abs(basis).max() < 2
     assert np.abs(np.diff(basis)).max() < 1e-3
@@ -80,7 +80,7 @@ def test_it_stays_sane_and_levels_off_far_outside_its_range(model):
 
 def test_the_mixture_weight_never_loses_its_gradient(model):
     def share(weight):
-        return jnp.exp(components(model.hyper._replace(weight=weight), one_halo(1)).log_weight[1, 0])
+        return jnp.exp(components(model._hyper._replace(weight=weight), one_halo(1)).log_weight[1, 0])
 
     for odds in (-8.0, 0.0, 8.0):
-        assert jax.grad(share)(jnp.zeros_like(model.hyper.weight).at[0, 0].set(odds))[0, 0] > 0
+        assert jax.grad(share)(jnp.zeros_like(model._hyper.weight).at[0, 0].set(odds))[0, 0] > 0

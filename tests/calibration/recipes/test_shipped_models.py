@@ -14,9 +14,6 @@ import diffstarpop
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the calibrated range")
 
 
-REFERENCE_SCORES = [0.029, 0.056, 0.058]
-"""Of the published UniverseMachine model of diffstar 1.0.3."""
-
 
 def paper_pulls(catalog, name, weight):
     q, p50, logm0 = catalog.params, catalog.halo["p50"], np.log10(catalog.mhalo[:, -1])
@@ -61,14 +58,14 @@ def test_the_papers_statistics_are_met_on_the_simulations_halos(name, data):
     assert np.abs(pulls).max() < 2
 
 
-def test_um_meets_the_distributions_better_than_the_reference(data, tmp_path):
+def test_um_meets_the_distributions(data, tmp_path):
     halos = diffstarpop.read_halos(data / "um" / "weighted_halos.csv")
     paths = [tmp_path / f"{seed}.h5" for seed in range(8)]
     for seed, path in enumerate(paths):
         diffstarpop.populate(halos, t=np.unique(halos.columns["sampled_at_gyr"]), seed=seed).save(path)
     scores = runpy.run_path(data.parent / "score_um.py")["score_mocks"](data / "um", paths)
     print(scores)
-    assert np.all(np.array(list(scores.values())) < REFERENCE_SCORES)
+    assert np.all(np.array(list(scores.values())) <= [0.020, 0.035, 0.040])
 
 
 @pytest.mark.parametrize(("logm0", "sign"), [(11.5, 1), (13.5, -1)])
