@@ -78,7 +78,7 @@ def _over_window(
         stretch = share + skew * (share * (1 - 2 * u)) + pinch * (share * (1 - 6 * u + 6 * u * u))
         step = rough_log2p1(back * -reach)
         unroll = rough_exp2m1(ROLL_SHARPNESS / LN10 * step)
-        shrink = growth.index * step + growth.bend * unroll / (1 + growth.roll * unroll) * (span + step)
+        shrink = growth.exponent * step + growth.bend * unroll / (1 + growth.roll * unroll) * (span + step)
         total -= stretch * rough_exp2m1(jnp.maximum(shrink, -127)) * weight_slope(left - back * length)
     return jnp.maximum(weight(left - length) + length * total, 0)
 

@@ -96,8 +96,8 @@ def _evolve_anywhere(
     galaxy: GalaxyParams, halo: HaloParams, t: Array, t0: Array, f_baryon: Array, fields: tuple[str, ...]
 ) -> History:
     """`evolve_arrays`; but many galaxies that lie on one CPU device are shared among its cores."""
-    arrays = [*galaxy, *halo, t, t0, f_baryon]
-    shape = jnp.broadcast_shapes(*(x.shape for x in (*galaxy, *halo)), t.shape[:-1])
+    arrays: list[Any] = [*galaxy, *halo, t, t0, f_baryon]
+    shape = jnp.broadcast_shapes(*(np.shape(x) for x in (*galaxy, *halo)), t.shape[:-1])
     devices = set() if is_traced(arrays) else set().union(*(x.devices() for x in arrays))
     if len(shape) != 1 or shape[0] <= CHUNK or [device.platform for device in devices] != ["cpu"]:
         return evolve_arrays(galaxy, halo, t, t0, f_baryon, fields=fields)

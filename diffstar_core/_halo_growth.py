@@ -22,19 +22,20 @@ class Growth(NamedTuple):
     """log10(t / t0)."""
     roll: Array
     """How far the index has rolled from early to late, from 0 to 1."""
-    index: Array
+    exponent: Array
+    """The index itself."""
     bend: Array
     """The index's change with log10 t, over `ROLL_SHARPNESS`."""
 
     @property
     def log_mass(self) -> Array:
         """log10(Mh / 10^logm0)."""
-        return self.index * self.span
+        return self.exponent * self.span
 
     @property
     def slope(self) -> Array:
         """dlog Mh / dlog t."""
-        return self.index + ROLL_SHARPNESS * self.bend * self.span
+        return self.exponent + ROLL_SHARPNESS * self.bend * self.span
 
 
 def growth_at(halo: HaloParams, log_t: ArrayLike, log_t0: ArrayLike, keep: Callable = lambda x: x) -> Growth:

@@ -26,7 +26,8 @@ class Progress:
         self, description: str, total: int | None, *, unit: str = "halos", done: int = 0, enabled: bool = True
     ) -> None:
         self._description, self._total, self._unit, self._enabled = description, total, unit, enabled
-        self._done = self._done_before = done
+        self._done = done
+        self._first: tuple[float, int] | None = None
         self._count = 0
         self._start = time.monotonic()
         self._next_line = QUIET_SECONDS
@@ -70,7 +71,12 @@ class Progress:
     def _status(self, elapsed: float) -> str:
         rate = self._count / elapsed
         status = f"{self._count:,} {self._unit}, {rate:,.{0 if rate >= 100 else 1}f} {self._unit}/s"
-        if not self._total or self._done == self._done_before:
+        if not self._total:
             return status
-        left = elapsed * max(self._total - self._done, 0) / (self._done - self._done_before)
-        return f"{self._done / self._total:.0%}, {status}, {timedelta(seconds=round(left))} left"
+        status = f"{self._done / self._total:.0%}, {status}"
+        # The first step holds the compilation, and so says nothing of the time left.
+        since, done = self._first = self._first or (elapsed, self._done)
+        if self._done == done:
+            return status
+        left = (elapsed - since) * max(self._total - self._done, 0) / (self._done - done)
+        return f"{status}, {timedelta(seconds=round(left))} left"

@@ -15,7 +15,7 @@ from .._targets import Target
 from ._interpolation import interpolated_targets
 from ._shipping import PAPER_EMPHASIS, paper_table, ship
 
-EMPHASIS = {"all": 1.0, "centrals": 1.4, "satellites": 2.6}
+EMPHASIS = {"all": 1.6, "centrals": 1.4, "satellites": 2.8}
 """Of the distributions of stellar mass, and of the fewer ones of sSFR. Satellites are the hardest to meet."""
 
 INTERPOLATED_EMPHASIS = 0.5
@@ -24,7 +24,7 @@ INTERPOLATED_EMPHASIS = 0.5
 SMOOTHNESS = 1.7
 """This predicts held-out distributions better than the default prior, and fits the others as well."""
 
-STEPS = 3400
+STEPS = 2800
 ON_MOCKS = "paper_um.csv, on the built-in halos"
 
 STELLAR_MASS = "stars formed in place only: stars accreted in mergers are not counted"
@@ -59,9 +59,8 @@ def make(data: Path, *, seed: int, holdout: float, **options: Any) -> tuple[Mode
     left_out = hold_out(targets, holdout, seed)
     seen = [x for number, x in enumerate(targets) if x.quantity == "logssfr" and number not in left_out]
     targets += [replace(target, table=ON_MOCKS) for target in targets if not target.bins]
-    problem = _OnBothPopulations(
-        [*targets, *interpolated_targets(seen)], halos=halos, seed=seed, smoothness=SMOOTHNESS
-    )
+    sources: list[Any] = [*targets, *interpolated_targets(seen)]
+    problem = _OnBothPopulations(sources, halos=halos, seed=seed, smoothness=SMOOTHNESS)
     return solve(problem, steps=STEPS, holdout=holdout, emphasis=_emphasis, **options)
 
 

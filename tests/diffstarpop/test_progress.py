@@ -12,7 +12,7 @@ def test_a_log_gets_a_rate_once_the_work_is_long(monkeypatch, capsys):
         for _ in range(3):
             progress.advance(count=5000)
     monkeypatch.undo()
-    assert capsys.readouterr() == ("", "mock: 40%, 10,000 halos, 1,000 halos/s, 0:00:30 left\n")
+    assert capsys.readouterr() == ("", "mock: 40%, 10,000 halos, 1,000 halos/s, 0:00:54 left\n")
 
 
 def test_a_terminal_gets_a_bar_with_a_rate(monkeypatch):

@@ -14,7 +14,6 @@ import diffstarpop
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the calibrated range")
 
 
-
 def paper_pulls(catalog, name, weight):
     q, p50, logm0 = catalog.params, catalog.halo["p50"], np.log10(catalog.mhalo[:, -1])
     quenched, ratio = 10**q.log_tq < 13.8, (q.q_dt > 0.1) * q.q_drop / np.minimum(q.q_rejuv, -1e-20)
