@@ -1,7 +1,7 @@
 """What the recipes of the shipped models share."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,9 +12,31 @@ from diffstarpop import Model
 from diffstarpop._bursts import DEFAULT_BURSTS
 
 from .._comparison import Comparison
+from .._halo_pool import BuiltInHalos, HaloSource
+from .._problem import Problem
+from .._targets import Target
 
 PAPER_EMPHASIS = 9.0
 """Each of the paper's few rows counts this many times, so that the many others do not outvote them."""
+
+
+ON_MOCKS = ", on the built-in halos"
+
+
+class OnBothPopulations(Problem):
+    """Its targets count the simulation's halos, except those that have passed through `on_mocks`.
+
+    Mocks must meet the targets too, and their halos differ from a simulation's few shapes.
+    """
+
+    def _sources(self, source: HaloSource) -> list[HaloSource]:
+        built_in = BuiltInHalos(source.cosmology, None, [])
+        return [built_in if target.table.endswith(ON_MOCKS) else source for target in self._targets]
+
+
+def on_mocks(targets: Iterable[Target]) -> list[Target]:
+    """Copies that count the built-in halos."""
+    return [replace(target, table=target.table + ON_MOCKS) for target in targets]
 
 
 def paper_table(name: str) -> Path:

@@ -14,16 +14,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from diffstar_core._flags import LOG_SSFR_FLOOR
-from diffstarpop import InputError, Model, read_halos
+from diffstar_core._flags import LOG_SSFR_FLOOR, PASSIVE_LOG_SSFR
+from diffstarpop import Halos, InputError, Model, read_halos
 from diffstarpop._halo_population import formation_percentile
 from diffstarpop._readers import read_table
 
 from .._calibrate import solve
 from .._comparison import Comparison
-from .._problem import Problem
+from .._target_tables import read_targets
 from .._targets import Target
-from ._shipping import PAPER_EMPHASIS, paper_table, ship
+from ._shipping import PAPER_EMPHASIS, OnBothPopulations, on_mocks, paper_table, ship
 
 Row = dict[str, Any]
 
@@ -56,8 +56,8 @@ class Bin(NamedTuple):
         return {"population": "centrals", "logm0_min": self.low, "logm0_max": self.high, **cells}
 
 
-def _bins(folder: Path) -> list[Bin]:
-    galaxies, halos = read_table(folder / "galaxies.csv"), read_halos(folder / "halo_histories.h5")
+def _bins(path: Path, halos: Halos) -> list[Bin]:
+    galaxies = read_table(path)
     row_of = {halo_id: row for row, halo_id in enumerate(halos.halo_id.tolist())}
     try:
         halos = halos[[row_of[halo_id] for halo_id in galaxies.integers("halo_id").tolist()]]
@@ -92,6 +92,13 @@ def _ssfr_rows(one: Bin) -> Iterator[Row]:
         yield one.row(logssfr_min=low, logssfr_max=high, probability=number / count, error=error)
 
 
+def _passive_row(one: Bin) -> Row:
+    """Small misses in the bins of a distribution can add up, so their sum is a target too."""
+    share = np.mean(one.logssfr < PASSIVE_LOG_SSFR)
+    error = np.hypot((share * (1 - share) / len(one.logssfr)) ** 0.5, 0.01)
+    return one.row(statistic="mean", quantity="passive", value=share, error=error)
+
+
 def _evolution_rows(bins: list[Bin], path: Path) -> Iterator[Row]:
     """Today's mean stellar masses, moved by the tabulated change since each redshift."""
     table = read_table(path)
@@ -122,23 +129,24 @@ def _write_table(path: Path, rows: list[Row]) -> Path:
 
 
 def _emphasis(target: Target) -> float:
-    return PAPER_EMPHASIS if target.table == paper_table("tng").name else 1.0
+    return PAPER_EMPHASIS if target.table.startswith(paper_table("tng").name) else 1.0
 
 
 def make(data: Path, *, seed: int, **options: Any) -> tuple[Model, Comparison]:
     """Calibrate on TNG100's centrals today, their evolution, and the paper's statistics."""
-    bins = _bins(data / "tng")
-    with TemporaryDirectory() as name:
-        folder = Path(name)
-        tables = [
-            _write_table(folder / "tng_mstar.csv", [row for one in bins for row in _mass_rows(one)]),
-            _write_table(folder / "tng_ssfr.csv", [row for one in bins for row in _ssfr_rows(one)]),
-            _write_table(
-                folder / "tng_evolution.csv", list(_evolution_rows(bins, data / "tng" / "mean_mstar.csv"))
-            ),
-            paper_table("tng"),
-        ]
-        problem = Problem(tables, start="um", simulation="tng", seed=seed)
+    halos = read_halos(data / "tng" / "halo_histories.h5")
+    bins = _bins(data / "tng" / "galaxies.csv", halos)
+    tables = {
+        "tng_today.csv": [row for one in bins for row in (*_mass_rows(one), _passive_row(one))],
+        "tng_ssfr.csv": [row for one in bins for row in _ssfr_rows(one)],
+        "tng_evolution.csv": list(_evolution_rows(bins, data / "tng" / "mean_mstar.csv")),
+    }
+    with TemporaryDirectory() as folder:
+        paths = [_write_table(Path(folder, name), rows) for name, rows in tables.items()]
+        today = read_targets(paths[:2], halos.cosmology)
+        everything = read_targets([*paths, paper_table("tng")], halos.cosmology)
+    sources: list[Any] = [*today, *on_mocks(everything)]
+    problem = OnBothPopulations(sources, halos=halos, start="um", seed=seed)
     model, comparison = solve(problem, steps=STEPS, emphasis=_emphasis, **options)
     ranges = {
         "logm0_range": (11.25, MASS_EDGES[-1]),

@@ -1,6 +1,5 @@
 """The shipped model `um`: `python -m calibration.recipes.um DATA`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +7,10 @@ from diffstarpop import Model, read_halos
 
 from .._calibrate import hold_out, solve
 from .._comparison import Comparison
-from .._halo_pool import BuiltInHalos, HaloSource
-from .._problem import Problem
 from .._target_tables import read_targets
 from .._targets import Target
 from ._interpolation import interpolated_targets
-from ._shipping import PAPER_EMPHASIS, paper_table, ship
+from ._shipping import PAPER_EMPHASIS, OnBothPopulations, on_mocks, paper_table, ship
 
 EMPHASIS = {"all": 1.6, "centrals": 1.4, "satellites": 2.8}
 """Of the distributions of stellar mass, and of the fewer ones of sSFR. Satellites are the hardest to meet."""
@@ -25,24 +22,12 @@ SMOOTHNESS = 1.7
 """This predicts held-out distributions better than the default prior, and fits the others as well."""
 
 STEPS = 2800
-ON_MOCKS = "paper_um.csv, on the built-in halos"
 
 STELLAR_MASS = "stars formed in place only: stars accreted in mergers are not counted"
 CREDIT = (
     "UniverseMachine DR1 (Behroozi et al. 2019) on SMDPL, as measured by the authors of diffstar; "
     "Alarcon et al. (2023)"
 )
-
-
-class _OnBothPopulations(Problem):
-    """Its targets from `ON_MOCKS` count the built-in halos.
-
-    Mocks must meet the paper's statistics too, and their halos differ from the simulation's few shapes.
-    """
-
-    def _sources(self, source: HaloSource) -> list[HaloSource]:
-        built_in = BuiltInHalos(source.cosmology, None, [])
-        return [built_in if target.table == ON_MOCKS else source for target in self._targets]
 
 
 def _emphasis(target: Target) -> float:
@@ -58,9 +43,9 @@ def make(data: Path, *, seed: int, holdout: float, **options: Any) -> tuple[Mode
     targets = read_targets(tables, halos.cosmology)
     left_out = hold_out(targets, holdout, seed)
     seen = [x for number, x in enumerate(targets) if x.quantity == "logssfr" and number not in left_out]
-    targets += [replace(target, table=ON_MOCKS) for target in targets if not target.bins]
+    targets += on_mocks(target for target in targets if not target.bins)
     sources: list[Any] = [*targets, *interpolated_targets(seen)]
-    problem = _OnBothPopulations(sources, halos=halos, seed=seed, smoothness=SMOOTHNESS)
+    problem = OnBothPopulations(sources, halos=halos, seed=seed, smoothness=SMOOTHNESS)
     return solve(problem, steps=STEPS, holdout=holdout, emphasis=_emphasis, **options)
 
 
