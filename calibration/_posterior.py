@@ -19,7 +19,11 @@ class Laplace(NamedTuple):
     jacobian: np.ndarray
     """Of the fitted pulls, with errors widened where the model cannot meet them; shape (values, names)."""
     root: np.ndarray
-    """The symmetric square root of the covariance."""
+    """The symmetric square root of the covariance. It takes the Jacobian's sampling noise for information,
+    and so errs on the narrow side, along directions that change single galaxies but not their statistics."""
+    unbiased_root: np.ndarray
+    """The same from the product of independent halves, which tells what the targets leave open. It is too
+    noisy to draw from: it also frees some directions that they constrain."""
     inflation: float
     """The factor by which the errors were widened."""
 
@@ -31,9 +35,10 @@ def laplace(jacobian: Jacobian, z: np.ndarray, pulls: np.ndarray, fitted: np.nda
         np.mean([jacobian(z, n, POSTERIOR)[1][:, fitted] for n in range(JACOBIAN_BATCHES)], axis=0)
         / inflation
     )
-    # The product of independent halves: a square would take the batch's noise for information.
-    cross = halves[0].T @ halves[1]
-    return Laplace(halves.mean(axis=0), inverse_root((cross + cross.T) / 2, 1.0), inflation)
+    mean, cross = halves.mean(axis=0), halves[0].T @ halves[1]
+    return Laplace(
+        mean, inverse_root(mean.T @ mean, 1.0), inverse_root((cross + cross.T) / 2, 1.0), inflation
+    )
 
 
 def draw_posterior(
@@ -52,8 +57,7 @@ def draw_posterior(
         sums = problem._mean_sums(problem._exact_vector(point), [batch], 1.0)
         return np.asarray(compiled(sums), float)[fitted] / fit.inflation
 
-    gain = inverse_root(fit.jacobian.T @ fit.jacobian, 1.0)
-    gain, centre = gain @ gain @ fit.jacobian.T, pulls(z)
+    gain, centre = fit.root @ fit.root @ fit.jacobian.T, pulls(z)
 
     def corrected(first: np.ndarray) -> np.ndarray:
         goal = centre + fit.jacobian @ (first - z)

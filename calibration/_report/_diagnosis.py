@@ -46,8 +46,10 @@ def conflicts(outcomes: Sequence[Outcome], owner: np.ndarray, pulls: np.ndarray,
 
 def unconstrained(problem: Problem, fit: Laplace) -> list[str]:
     """Lines that name the groups of hyperparameters which still have their prior's width."""
-    kept = np.linalg.norm(problem._factor @ fit.root, axis=1) / np.linalg.norm(problem._factor, axis=1)
-    measured = int(np.sum(np.linalg.eigvalsh(fit.root) < 0.5))
+    kept = np.linalg.norm(problem._factor @ fit.unbiased_root, axis=1) / np.linalg.norm(
+        problem._factor, axis=1
+    )
+    measured = int(np.sum(np.linalg.eigvalsh(fit.unbiased_root) < 0.5))
     groups = defaultdict(list)
     for name, share in zip(problem.names, kept, strict=True):
         groups[name.rpartition(".")[0] + ".*" if name.count(".") > 1 else name].append(share)

@@ -38,14 +38,14 @@ def _loss_curve(axes: Axes, provenance: Mapping) -> None:
     if not curve.get("step"):
         axes.text(0.5, 0.5, "This model records no optimization.", ha="center", transform=axes.transAxes)
         return
+    # The estimate is unbiased, so near a perfect fit it can fall below zero.
+    axes.set(xscale="log", yscale="symlog")
     for name in ("fitted", "held_out"):
         if any(curve[name]):
             axes.plot(curve["step"], curve[name], label=name.replace("_", " "))
     axes.axvline(
         provenance.get("stopped_at_step", curve["step"][-1]), color="0.5", ls=":", label="model kept"
     )
-    # The estimate is unbiased, so near a perfect fit it can fall below zero.
-    axes.set(xscale="log", yscale="symlog")
     axes.legend()
 
 
@@ -59,4 +59,4 @@ def _pulls(axes: Axes, comparison: Comparison) -> None:
         if points:
             axes.plot(*np.transpose(points), marker, color=color, ms=4, label=label)
     axes.set(xlabel="target, in the order given", ylabel="pull (rms for a distribution)", title="Pulls")
-    axes.legend()
+    axes.legend(frameon=True)

@@ -20,7 +20,7 @@ PAPER_EMPHASIS = 9.0
 """Each of the paper's few rows counts this many times, so that the many others do not outvote them."""
 
 
-ON_MOCKS = ", on the built-in halos"
+ON_MOCKS = " (built-in halos)"
 
 
 class OnBothPopulations(Problem):

@@ -57,14 +57,21 @@ def test_the_papers_statistics_are_met_on_the_simulations_halos(name, data):
     assert np.abs(pulls).max() < 2
 
 
-def test_um_meets_the_distributions(data, tmp_path):
+@pytest.mark.parametrize(
+    ("draw", "limits"),
+    [(None, [0.020, 0.035, 0.040]), (0, [0.029, 0.056, 0.058]), (1, [0.029, 0.056, 0.058])],
+)
+def test_um_meets_the_distributions(data, tmp_path, draw, limits):
+    """Even a posterior draw must do as well as the reference's model."""
     halos = diffstarpop.read_halos(data / "um" / "weighted_halos.csv")
     paths = [tmp_path / f"{seed}.h5" for seed in range(8)]
     for seed, path in enumerate(paths):
-        diffstarpop.populate(halos, t=np.unique(halos.columns["sampled_at_gyr"]), seed=seed).save(path)
+        diffstarpop.populate(halos, t=np.unique(halos.columns["sampled_at_gyr"]), seed=seed, draw=draw).save(
+            path
+        )
     scores = runpy.run_path(data.parent / "score_um.py")["score_mocks"](data / "um", paths)
     print(scores)
-    assert np.all(np.array(list(scores.values())) <= [0.020, 0.035, 0.040])
+    assert np.all(np.array(list(scores.values())) <= limits)
 
 
 @pytest.mark.parametrize(("logm0", "sign"), [(11.5, 1), (13.5, -1)])
