@@ -61,9 +61,8 @@ def report(
 
     # The draws share their halos and random numbers with the centre, so the band holds no sampling noise.
     centre, *drawn = (predict(problem, vector, BAND_HALOS) for vector in (model._vector, *model._draws))
-    spread = (
-        np.percentile(np.array(drawn) - centre, [16, 84], axis=0) if drawn else np.zeros((2, len(centre)))
-    )
+    # Weibull's percentiles of a few draws hold one more draw as often as they claim.
+    spread = np.percentile(np.array(drawn or [centre]) - centre, [16, 84], axis=0, method="weibull")
     bands = [outcome.model + spread[:, owner == number] for number, outcome in enumerate(outcomes)]
 
     def pages() -> Iterable:

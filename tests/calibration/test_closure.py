@@ -89,16 +89,17 @@ def test_the_posterior_covers_the_truth_as_often_as_it_claims(tmp_path):
     options = {"halos": even_halos(20_000), "start": "um", "free": ["mean", "weight"], "smoothness": 3}
     write([{"logmstar": 10, "log_mcrit": 12, "log_eps_crit": -1}.get(cell[0], 0.5) for cell in cells])
     problem = calibration.Problem(path, **options)
-    ranks = []
-    for _ in range(3):
+    inside = []
+    for _ in range(4):
         truth = problem.model(random.standard_normal(len(problem.names)))
         true_values = predict(problem, truth._vector, 100_000)
         noisy = true_values + error * random.standard_normal(len(error))
         write(np.where([cell[0] == "quenched" for cell in cells], np.clip(noisy, 0, 1), noisy))
         model = calibration.calibrate(path, steps=120, **options)
         drawn = [predict(problem, model.draw(k)._vector, 100_000) for k in range(model.n_draws)]
-        ranks.append(np.mean(drawn < true_values, axis=0))
-    covered = [np.mean(np.abs(np.array(ranks) - 0.5) <= half) for half in (0.34, 0.475)]
+        low, high = np.percentile(drawn, [[16, 2.5], [84, 97.5]], axis=0, method="weibull")
+        inside.append((low <= true_values) & (true_values <= high))
+    covered = np.mean(inside, axis=(0, 2))
     print(f"68% and 95% bands cover the truth {covered[0]:.0%} and {covered[1]:.0%} of the time")
     assert covered[0] == pytest.approx(0.68, abs=0.12)
     assert covered[1] > 0.85
