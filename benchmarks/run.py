@@ -7,11 +7,18 @@ import argparse
 import json
 import os
 import platform
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
 
 from . import calibrate, fit, forward, scale
+
+
+def _scale() -> dict:
+    """In a small process of its own: Linux counts a parent's memory into each child's peak."""
+    return json.loads(subprocess.check_output([sys.executable, scale.__file__]))
 
 
 def main() -> None:
@@ -25,7 +32,7 @@ def main() -> None:
         "populate": lambda: forward.populate(arguments.new_peer),
         "fit": lambda: fit.run(arguments.new_peer),
         "calibrate": calibrate.run,
-        "scale": scale.run,
+        "scale": _scale,
     }
     if not set(arguments.jobs) <= set(jobs):
         parser.error(f"the jobs are {', '.join(jobs)}")
