@@ -41,6 +41,12 @@ SSFR_EDGES = (LOG_SSFR_FLOOR, -11.5, -11.25, -11.0, -10.6, -10.3, -10.0, -8.0)
 EVOLUTION_ERROR = 0.04
 """Dex, for the change of stellar mass with redshift, which comes from an undocumented box."""
 
+LOG_TQ = {12.0: 0.95, 12.5: 0.92, 13.0: 0.88, 13.5: 0.84}
+LOG_TQ_SCATTER, LOG_TQ_ERROR = 0.17, 0.03
+"""Of quenched centrals, by logm0. Today's SFRs cannot tell when they quenched, and alone let all of them do
+so in the last 2 Gyr. The paper finds TNG's times earlier than UM's below logm0 = 13, later above, and more
+diverse. It gives no numbers: these are our guess, from that and from the times in our `um`."""
+
 
 class Bin(NamedTuple):
     """The galaxies in one bin of peak halo mass."""
@@ -119,6 +125,25 @@ def _evolution_rows(bins: list[Bin], path: Path) -> Iterator[Row]:
                 }
 
 
+def _quenching_rows() -> Iterator[Row]:
+    for logm0, mean in LOG_TQ.items():
+        for statistic, value in (("mean", mean), ("std", LOG_TQ_SCATTER)):
+            yield {
+                **{
+                    "statistic": statistic,
+                    "quantity": "log_tq",
+                    "population": "centrals",
+                    "among": "quenched",
+                },
+                **{
+                    "logm0_min": logm0 - 0.25,
+                    "logm0_max": logm0 + 0.25,
+                    "value": value,
+                    "error": LOG_TQ_ERROR,
+                },
+            }
+
+
 def _write_table(path: Path, rows: list[Row]) -> Path:
     """Write a target table, in which a row may leave columns out."""
     with path.open("w", newline="", encoding="utf-8") as file:
@@ -140,6 +165,7 @@ def make(data: Path, *, seed: int, **options: Any) -> tuple[Model, Comparison]:
         "tng_today.csv": [row for one in bins for row in (*_mass_rows(one), _passive_row(one))],
         "tng_ssfr.csv": [row for one in bins for row in _ssfr_rows(one)],
         "tng_evolution.csv": list(_evolution_rows(bins, data / "tng" / "mean_mstar.csv")),
+        "tng_quenching.csv": list(_quenching_rows()),
     }
     with TemporaryDirectory() as folder:
         paths = [_write_table(Path(folder, name), rows) for name, rows in tables.items()]
