@@ -1,7 +1,7 @@
 """The shipped model `tng`: `python -m calibration.recipes.tng DATA`.
 
 The data hold centrals above a peak mass of 10^11.6 Msun. The recipe starts from `um`, so satellites
-and lighter halos keep that model's trends wherever these data and the paper's statistics are silent.
+and lighter halos keep that model's trends wherever these data, the paper and our two guesses are silent.
 """
 
 import csv
@@ -46,6 +46,10 @@ LOG_TQ_SCATTER, LOG_TQ_ERROR = 0.17, 0.03
 """Of quenched centrals, by logm0. Today's SFRs cannot tell when they quenched, and alone let all of them do
 so in the last 2 Gyr. The paper finds TNG's times earlier than UM's below logm0 = 13, later above, and more
 diverse. It gives no numbers: these are our guess, from that and from the times in our `um`."""
+
+SATELLITE_ERROR = 0.05
+"""Dex. We guess that a satellite has the stellar mass of a central of its peak mass. Left free, the
+satellites' mass does not even rise steadily with that of their halos."""
 
 
 class Bin(NamedTuple):
@@ -127,21 +131,16 @@ def _evolution_rows(bins: list[Bin], path: Path) -> Iterator[Row]:
 
 def _quenching_rows() -> Iterator[Row]:
     for logm0, mean in LOG_TQ.items():
+        limits = {"logm0_min": logm0 - 0.25, "logm0_max": logm0 + 0.25}
+        cells = {"quantity": "log_tq", "population": "centrals", "among": "quenched", **limits}
         for statistic, value in (("mean", mean), ("std", LOG_TQ_SCATTER)):
-            yield {
-                **{
-                    "statistic": statistic,
-                    "quantity": "log_tq",
-                    "population": "centrals",
-                    "among": "quenched",
-                },
-                **{
-                    "logm0_min": logm0 - 0.25,
-                    "logm0_max": logm0 + 0.25,
-                    "value": value,
-                    "error": LOG_TQ_ERROR,
-                },
-            }
+            yield {"statistic": statistic, **cells, "value": value, "error": LOG_TQ_ERROR}
+
+
+def _satellite_rows(one: Bin) -> Iterator[Row]:
+    cells = {"population": "satellites", "quantity": "logmstar_surviving", "error": SATELLITE_ERROR}
+    yield one.row(statistic="mean", value=one.logmstar.mean(), **cells)
+    yield one.row(statistic="std", value=one.logmstar.std(), **cells)
 
 
 def _write_table(path: Path, rows: list[Row]) -> Path:
@@ -166,6 +165,7 @@ def make(data: Path, *, seed: int, **options: Any) -> tuple[Model, Comparison]:
         "tng_ssfr.csv": [row for one in bins for row in _ssfr_rows(one)],
         "tng_evolution.csv": list(_evolution_rows(bins, data / "tng" / "mean_mstar.csv")),
         "tng_quenching.csv": list(_quenching_rows()),
+        "tng_satellites.csv": [row for one in bins for row in _satellite_rows(one)],
     }
     with TemporaryDirectory() as folder:
         paths = [_write_table(Path(folder, name), rows) for name, rows in tables.items()]
