@@ -9,7 +9,7 @@ import pytest
 import calibration
 import diffstarpop
 from calibration._objective import BUILT_IN_KEY
-from calibration._solve._checkpoint import load_checkpoint, save_checkpoint
+from calibration._solve._checkpoint import default_steps, load_checkpoint, save_checkpoint
 from calibration._solve._training import State
 from tests.stored import FIXTURES
 
@@ -41,6 +41,12 @@ def test_a_run_that_wrote_a_checkpoint_of_format_version_1_resumes(tmp_path):
     model = calibration.calibrate(table, halos=halos, checkpoint=checkpoint, resume=True, **options)
     unbroken = json.loads((FIXTURES / "interrupted_v1_result.json").read_text())
     assert {name: model.hyperparameters[name] for name in unbroken} == pytest.approx(unbroken, abs=1e-3)
+
+
+def test_a_run_that_began_with_the_first_default_of_steps_keeps_it(tmp_path):
+    for steps, wanted in (1200, 1200), (1199, 800):
+        np.savez(path := tmp_path / "run.npz", format_version=1, fingerprint=f'{{"steps": "{steps}"}}')
+        assert (default_steps(path, resume=True), default_steps(path, resume=False)) == (wanted, 800)
 
 
 def test_a_checkpoint_of_the_first_release_is_excused_only_for_the_built_in_halos(tmp_path):

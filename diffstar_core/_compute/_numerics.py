@@ -21,6 +21,10 @@ _LOG2_10 = math.log2(10)
 TINY = 1e-30
 """Added to what may be exactly zero, before its logarithm is taken."""
 
+NEAR_ZERO_ERROR = 5e-4
+"""Relative, of `log2_of_rest` and `power_of_rest` in any precision."""
+_MOST_TERMS = 9
+
 
 def _horner(coefficients: Sequence[float], x: Array) -> Array:
     total = coefficients[-1] * x + coefficients[-2]
@@ -131,6 +135,31 @@ coarse_log2.defjvps(lambda dx, value, x: dx / (LN2 * x))
 rough_log2p1.defjvps(lambda dx, value, x: dx / (LN2 * (1 + x)))
 
 
+def _near_zero(function: Callable, high: float) -> list[float] | None:
+    """The shortest series for function(x) / x that meets `NEAR_ZERO_ERROR` from 0 to `high`, if one does."""
+    x = np.linspace(1e-9, high, 50)
+    # The first term is exact, and so is the whole where x is small.
+    first = function(x[0]) / x[0]
+    for degree in range(1, _MOST_TERMS):
+        rest = np.polyfit(x[1:], (function(x[1:]) / x[1:] - first) / x[1:], degree - 1, w=x[1:])[::-1]
+        series = [float(first), *rest.tolist()]
+        if np.abs(Polynomial(series)(x) * x / function(x) - 1).max() < NEAR_ZERO_ERROR:
+            return series
+    return None
+
+
+def log2_of_rest(x: Array, high: float) -> Array:
+    """log2(1 - x) for x from 0 to `high` < 1. The lower that is, the fewer the operations."""
+    series = _near_zero(lambda x: np.log1p(-x) / LN2, high)
+    return x * _horner(series, x) if series else rough_log2p1(-x)
+
+
+def power_of_rest(x: Array, power: float, high: float) -> Array:
+    """(1 - x)^power - 1, likewise."""
+    series = _near_zero(lambda x: np.expm1(power * np.log1p(-x)), high)
+    return x * _horner(series, x) if series else rough_exp2m1(power * rough_log2p1(-x))
+
+
 @jax.custom_jvp
 def sigmoid(x: Array) -> Array:
     """1 / (1 + exp(-x))."""
@@ -138,6 +167,19 @@ def sigmoid(x: Array) -> Array:
 
 
 sigmoid.defjvps(lambda dx, value, x: dx * (value * (1 - value)))
+
+
+def at_least(x: ArrayLike, floor: ArrayLike) -> Array:
+    """`jnp.maximum` in one instruction for its five. Only a NaN in `x` is kept.
+
+    It reads `x` twice, so never chain many: XLA's older emitters then compile for over ten minutes.
+    """
+    return jnp.where(x < floor, floor, x)  # type: ignore[operator]
+
+
+def at_most(x: ArrayLike, ceiling: ArrayLike) -> Array:
+    """The same for `jnp.minimum`."""
+    return jnp.where(x > ceiling, ceiling, x)  # type: ignore[operator]
 
 
 def real(x: ArrayLike) -> Array:

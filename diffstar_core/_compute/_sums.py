@@ -13,6 +13,8 @@ def sum_products(a: Float[Array, "*sets s n"], b: Float[Array, "*sets v n"]) -> 
     Under a user's own `jit`, XLA may add a matrix product's terms one by one, and a sum of 4,096 is then
     off by 1e-5. A variance, as a difference of such sums, is off by a percent. Short runs are good to 4e-7.
     """
+    if a.shape[-2] < b.shape[-2]:  # XLA transposes the second, which is slow.
+        return sum_products(b, a).swapaxes(-1, -2)
 
     def runs(x: Array) -> Array:
         x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % RUN)])

@@ -13,7 +13,7 @@ from ._forms import Form, from_shares
 from ._observables import POINTS, Observables, counted, formed_mass, observe
 from ._prior import Mixture, MixturePrior
 from ._search import Problem, search
-from ._selection import choose_form
+from ._selection import choose_forms
 from ._status import FitStatus
 
 MIN_SNAPSHOTS = 5
@@ -76,15 +76,13 @@ def _precheck(history: _History, needed: int) -> FitStatus:
 def _fit_block(
     histories: list[_History], halo: HaloParams, prior: Mixture | None, t0: float, f_baryon: float
 ) -> GalaxyFit:
-    galaxies = [observe(*history) for history in histories]
+    galaxies = [observe(*history, jax.dtypes.canonicalize_dtype(float)) for history in histories]
     data = Observables(*(np.array(values) for values in zip(*galaxies, strict=True)))
     found = search(Problem(data, halo, prior, t0, f_baryon))
     residuals = np.reshape(found.residuals, (3, POINTS, *found.cost.shape))
     if prior is None:
         decline = np.asarray(_suppression(found.x[..., Form.DECLINE], np.log10(data.t_last)))
-        best = form = np.array(
-            [choose_form(own, residuals[2, :, k].T, decline[k]) for k, own in enumerate(galaxies)]
-        )
+        best = form = choose_forms(data, residuals[2].T, decline)
     else:
         best, form = np.argmin(found.cost, axis=1), np.full(len(galaxies), Form.DROP_AND_RISE)
 

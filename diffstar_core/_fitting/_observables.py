@@ -5,6 +5,7 @@ averaged over the past Gyr, and the SFR since the previous of those snapshots. T
 in the same way as the data, so the error of integrating a coarsely sampled SFR cancels.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -59,48 +60,76 @@ def counted(t: Series, mass: Series) -> Bool[np.ndarray, " times"]:
     return (t > T_MIN) & (mass > min(MIN_MASS, mass.max(initial=0) * 10**-MASS_RANGE))
 
 
-def observe(t: Series, sfr: Series | None, mstar: Series | None) -> Observables:
-    """Reduce one galaxy's snapshots, in order of time and without gaps. It must have a counted one."""
-    summed = np.maximum.accumulate(np.asarray(mstar)) if sfr is None else formed_mass(t, sfr)
-    mass = summed if mstar is None else mstar
-    usable = np.flatnonzero(counted(t, mass))
-    points = min(len(usable), POINTS)
-    slots = np.arange(POINTS)
+class _Sampling(NamedTuple):
+    """What galaxies with the same counted snapshots share. Among indices, -1 stands for t = 0."""
+
+    at: np.ndarray
+    lagged: np.ndarray
+    previous: np.ndarray
+    points: int
+    plain: bool
+    """Whether the third observable is a plain mean, which shares no snapshot, so no noise, with the next."""
+    t: np.ndarray
+    nodes: np.ndarray
+    operator: np.ndarray
+
+
+def _rate(total: np.ndarray, at: np.ndarray, since: np.ndarray, clock: np.ndarray) -> np.ndarray:
+    return ((total[at] - total[since]).T / (clock[at] - clock[since])).T
+
+
+def _tally(t: Series) -> np.ndarray:
+    return np.append(np.arange(len(t)), -1)
+
+
+@lru_cache(maxsize=128)
+def _sampling(times: bytes, counts: bytes, has_sfr: bool, has_mstar: bool, dtype: np.dtype) -> _Sampling:
+    t, usable, rule = np.frombuffer(times), np.flatnonzero(np.frombuffer(counts, bool)), quadrature(times)
+    points, slots = min(len(usable), POINTS), np.arange(POINTS)
     # Spare slots repeat the last point, with no weight.
     at = usable[np.minimum(slots, points - 1) * (len(usable) - 1) // max(points - 1, 1)]
-    # Averages run between snapshots, so that no data are interpolated. Index -1 stands for t = 0.
+    # Averages run between snapshots, so that no data are interpolated.
     previous = np.where(slots < points, np.concatenate([[at[0] - 1], at[:-1]]), at - 1)
     lagged = np.abs(t - (t[at] - AVERAGING_TIME)[:, None]).argmin(axis=1).clip(max=at - 1)
 
-    def rate(total: np.ndarray, since: np.ndarray, clock: np.ndarray) -> np.ndarray:
-        return ((total[at] - total[since]).T / (clock[at] - clock[since])).T
+    clock, like_data = np.append(t, 0), rule.trapezoid if has_sfr else rule.piecewise
+    operator = [(rule.integral if has_mstar else like_data)[at], _rate(like_data, at, lagged, clock)]
+    sums = rule.running_sum if has_sfr else None
+    operator.append(
+        _rate(like_data, at, previous, clock) if sums is None else _rate(sums, at, previous, _tally(t))
+    )
+    matrix = np.ascontiguousarray(np.moveaxis(_floored(operator), -1, 0), dtype)
+    return _Sampling(
+        at, lagged, previous, points, sums is not None, operator[2] @ rule.nodes, rule.nodes, matrix
+    )
 
-    rule = quadrature(t.tobytes())
+
+def observe(t: Series, sfr: Series | None, mstar: Series | None, dtype: np.dtype) -> Observables:
+    """Reduce one galaxy's snapshots, in order of time and without gaps. It must have a counted one.
+
+    `dtype` is that of the operator.
+    """
+    summed = np.maximum.accumulate(np.asarray(mstar)) if sfr is None else formed_mass(t, sfr)
+    mass = summed if mstar is None else mstar
+    own = _sampling(t.tobytes(), counted(t, mass).tobytes(), sfr is not None, mstar is not None, dtype)
     clock, summed = np.append(t, 0), np.append(summed, 0)
-    like_data = rule.piecewise if sfr is None else rule.trapezoid
-    operator = [(like_data if mstar is None else rule.integral)[at], rate(like_data, lagged, clock)]
-    values = [mass[at], rate(summed, lagged, clock)]
-    if sfr is None or rule.running_sum is None:
-        operator.append(rate(like_data, previous, clock))
-        values.append(rate(summed, previous, clock))
-    else:
-        # A plain mean, unlike a trapezoid, shares no snapshot and so no noise with the next point.
-        tally = np.append(np.arange(len(t)), -1)
-        operator.append(rate(rule.running_sum, previous, tally))
-        values.append(rate(np.append(np.cumsum(sfr) * 1e9, 0), previous, tally))
+    values = [mass[own.at], _rate(summed, own.at, own.lagged, clock)]
+    if own.plain:
+        summed, clock = np.append(np.cumsum(np.asarray(sfr)) * 1e9, 0), _tally(t)
+    values.append(_rate(summed, own.at, own.previous, clock))
 
     final, near = mass.max(), 10**-DOUBLE_WEIGHT_RANGE
     double = [values[0] > near * final, values[1] > near * values[1].max(), np.zeros(POINTS)]
-    weight = (1 + np.array(double)) * (slots < points)
+    weight = (1 + np.array(double)) * (np.arange(POINTS) < own.points)
     return Observables(
-        t=operator[2] @ rule.nodes,
-        nodes=rule.nodes,
-        operator=np.moveaxis(_floored(operator), -1, 0),
+        t=own.t,
+        nodes=own.nodes,
+        operator=own.operator,
         values=_floored(values) / final,
         weight=weight / weight.sum(),
         log_final_mass=np.log10(final),
         t_last=t[-1],
-        points=np.asarray(points),
+        points=np.asarray(own.points),
     )
 
 

@@ -99,7 +99,7 @@ def search(problem: Problem) -> Solution:
     on_device = jax.device_put(problem)
 
     def descend(start: np.ndarray, steps: int, limits: np.ndarray = limits) -> Solution:
-        return jax.device_get(_descend(on_device, start, *limits, steps))
+        return jax.tree.map(np.asarray, _descend(on_device, start, *limits, steps))
 
     trials = [descend(start, _TRIAL_STEPS) for start in starts]
     # The richest form has the most false valleys. All its starts go further, and the best seeds each form.

@@ -11,6 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._compute import stored
+
+LANES = 8
+"""The number of residuals is a multiple of this."""
+
 TOLERANCE = 0.01
 """A search has converged when a step promises less than this gain in ln(probability)."""
 
@@ -56,8 +61,10 @@ def misfit(rows: Float[Array, "*problems p+1 data"], count: Array, floor: Array 
         count: How many independent measurements the residuals amount to.
         floor: The scatter below which a closer fit means nothing.
     """
-    gram = jnp.einsum("...ik,...jk->...ij", rows, rows, precision="highest")
-    gram = jnp.moveaxis(gram, (-2, -1), (0, 1))
+    # A matrix product would take one tiny matrix at a time, at three times the cost.
+    parts = jnp.split(stored(rows), rows.shape[-1] // LANES, axis=-1)
+    lanes = stored(sum(part[..., None, :] * part[..., None, :, :] for part in parts))
+    gram = jnp.moveaxis(sum((lanes[..., k] for k in range(1, LANES)), lanes[..., 0]), (-2, -1), (0, 1))
     variance = gram[-1, -1] + floor**2
     gain = count / variance
     return Quadratic(count / 2 * jnp.log(variance), gain * gram[:-1, -1], gain * gram[:-1, :-1])

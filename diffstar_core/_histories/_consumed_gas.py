@@ -1,12 +1,28 @@
-"""The halo's accretion rate convolved with the consumption function, by a rule of five nodes."""
+"""The halo's accretion rate convolved with the consumption function, by a rule of four nodes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._compute import LN2, LN10, exp10, gauss_legendre, log10, real, rough_exp2m1, rough_log2p1, stored
+from .._compute import (
+    LN2,
+    LN10,
+    at_least,
+    at_most,
+    exp10,
+    gauss_legendre,
+    log2_of_rest,
+    log10,
+    power_of_rest,
+    real,
+    rough_exp2m1,
+    stored,
+)
 from .._equations import (
+    BOUNDS,
     ROLL_SHARPNESS,
     Growth,
     HaloParams,
@@ -17,13 +33,50 @@ from .._equations import (
     growth_at,
 )
 
-WINDOW_NODES = 5
+KNEE = 1.47
+LEAST_SLOPE = BOUNDS["late_index"][0]
+
+
+class Node(NamedTuple):
+    """Its place, as a share of the window back from the newest gas, and its weight.
+
+    Each is that of Gauss and Legendre, plus a coefficient for each of `_leanings`.
+    """
+
+    back: Sequence[float]
+    weight: Sequence[float]
+
+
+_DRIFTS = (
+    ((-0.0277, 0.1156, 0.0015), (0.0595, -0.2882, -0.0002)),
+    ((-0.0736, 0.4843, -0.0089), (0.0114, -0.3516, 0.0181)),
+    ((-0.0382, 0.6373, -0.0214), (-0.0680, 0.0933, 0.0004)),
+    ((0.0157, 0.3421, -0.0089), (-0.0239, 0.4213, -0.0168)),
+)
+"""Nodes crowd towards the newest gas where the halo grows steeply, and towards the oldest where it has
+levelled off. These numbers and `KNEE` were fitted to a converged rule, over the box of parameters."""
+QUICK_RULE = [
+    Node((1 - u, *back), (share, *weight))
+    for (u, share), (back, weight) in zip(gauss_legendre(4), _DRIFTS, strict=True)
+]
+FINE_RULE = [Node((1 - u,), (share,)) for u, share in gauss_legendre(12)]
+
+
+def _leanings(reach: Any, slope: Any, length: Any) -> tuple[Any, ...]:
+    """They vanish with the window's `reach` over the time, where the integrand becomes a polynomial."""
+    return reach, reach / (slope + KNEE), reach * length
+
+
+def _farthest(node: Node) -> float:
+    """The largest share of the time that it can lie back."""
+    terms = (_leanings(1.0, LEAST_SLOPE, length) for length in (0.0, 2.0))
+    return max(node.back[0] + sum(np.multiply(node.back[1:], own[: len(node.back) - 1])) for own in terms)
 
 
 def _over_window(
     weight: Callable[[Array], Array],
     weight_slope: Callable[[Array], Array],
-    nodes: int,
+    rule: Sequence[Node],
     width: Array,
     tau_cons: Array,
     t_peak: Array,
@@ -39,23 +92,20 @@ def _over_window(
     """
     per_width, per_t_peak = stored((1 / width, 1 / t_peak))
     newest = jnp.minimum(t, t_peak)
-    left = jnp.maximum(tau_cons - (t - newest), 0)
-    length = jnp.minimum(left, newest)
+    left = at_least(tau_cons - (t - newest), 0)
+    length = at_most(left, newest)
     reach = length * jnp.maximum(1 / t, per_t_peak)
     left, length = left * per_width, length * per_width
 
-    # Nodes crowd towards the newest gas where the halo grows steeply, and towards the oldest where it has
-    # levelled off. Any such map is exact in the limit; these numbers minimize the error of five nodes.
-    skew, pinch = reach * (0.73 - 3.74 / (growth.slope + 2.32)), reach * 0.23
+    leanings = _leanings(reach, at_least(growth.slope, LEAST_SLOPE), length)
     span, total = growth.span * (LN10 / LN2), jnp.zeros(())
-    for u, share in gauss_legendre(nodes):
-        back = (1 - u) - skew * (u * (1 - u)) - pinch * (u * (1 - u) * (1 - 2 * u))
-        stretch = share + skew * (share * (1 - 2 * u)) + pinch * (share * (1 - 6 * u + 6 * u * u))
-        step = rough_log2p1(back * -reach)
-        unroll = rough_exp2m1(ROLL_SHARPNESS / LN10 * step)
+    for node in rule:
+        back, share = (sum((c * x for c, x in zip(own[1:], leanings, strict=False)), own[0]) for own in node)
+        gone, most = back * reach, _farthest(node)
+        step, unroll = log2_of_rest(gone, most), power_of_rest(gone, ROLL_SHARPNESS / LN10, most)
         shrink = growth.exponent * step + growth.bend * unroll / (1 + growth.roll * unroll) * (span + step)
-        total -= stretch * rough_exp2m1(jnp.maximum(shrink, -127)) * weight_slope(left - back * length)
-    return jnp.maximum(weight(left - length) + length * total, 0)
+        total -= share * rough_exp2m1(at_least(shrink, -127)) * weight_slope(left - back * length)
+    return at_least(weight(left - length) + length * total, 0)
 
 
 def consumption_rate(tau_cons: Array, t_peak: Array, t: Array, growth: Growth) -> Array:
@@ -64,9 +114,7 @@ def consumption_rate(tau_cons: Array, t_peak: Array, t: Array, growth: Growth) -
     `growth` is the `stopped_growth` at those times.
     """
     width, share = consumption_window(tau_cons)
-    rate = _over_window(
-        consumption_shape, consumption_slope, WINDOW_NODES, width, tau_cons, t_peak, t, growth
-    )
+    rate = _over_window(consumption_shape, consumption_slope, QUICK_RULE, width, tau_cons, t_peak, t, growth)
     return rate * stored(35 / 32 / (width * share))
 
 
@@ -79,9 +127,7 @@ def consumed_gas_rate(tau_cons: ArrayLike, halo: HaloParams, t: ArrayLike, log_t
 def waiting_gas(tau_cons: Array, t_peak: Array, t: Array, growth: Growth) -> Array:
     """The accreted mass that the consumption function has yet to reach, in Mh(t), at `t` in Gyr."""
     width, share = consumption_window(tau_cons)
-    mass = _over_window(
-        consumption_area, consumption_shape, 2 * WINDOW_NODES, width, tau_cons, t_peak, t, growth
-    )
+    mass = _over_window(consumption_area, consumption_shape, FINE_RULE, width, tau_cons, t_peak, t, growth)
     return mass * (35 / 32 / share)
 
 

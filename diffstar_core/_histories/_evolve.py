@@ -100,18 +100,19 @@ def _evolve_anywhere(
     if len(shape) != 1 or shape[0] <= CHUNK or [device.platform for device in devices] != ["cpu"]:
         return evolve_arrays(galaxy, halo, t, t0, f_baryon, fields=fields)
 
-    def one_chunk(rows: np.ndarray, *own_times: np.ndarray) -> dict[str, Array]:
-        history = _evolve_rows(rows, own_times[0] if own_times else t, t0, f_baryon, fields=fields)
+    def one_chunk(*own: np.ndarray) -> dict[str, Array]:
+        times = own[-1] if own_times else t
+        history = _evolve_columns(np.array(own[: len(columns)]), times, t0, f_baryon, fields=fields)
         return {name: getattr(history, name) for name in fields}
 
-    columns = np.stack([np.broadcast_to(x, shape) for x in (*galaxy, *halo)], axis=1)
+    columns = [np.broadcast_to(x, shape) for x in (*galaxy, *halo)]
     own_times = [np.broadcast_to(t, (*shape, t.shape[-1]))] if t.ndim > 1 else []
-    return History(**jax.device_put(map_chunks(one_chunk, [columns, *own_times], CHUNK), may_alias=True))
+    return History(**jax.device_put(map_chunks(one_chunk, [*columns, *own_times], CHUNK), may_alias=True))
 
 
 @partial(tuned_jit, static_argnames=("fields",))
-def _evolve_rows(rows: Array, t: Array, t0: Array, f_baryon: Array, fields: tuple[str, ...]) -> History:
-    return evolve_arrays(GalaxyParams(*rows.T[:9]), HaloParams(*rows.T[9:]), t, t0, f_baryon, fields=fields)
+def _evolve_columns(columns: Array, t: Array, t0: Array, f_baryon: Array, fields: tuple[str, ...]) -> History:
+    return evolve_arrays(GalaxyParams(*columns[:9]), HaloParams(*columns[9:]), t, t0, f_baryon, fields=fields)
 
 
 def _check_times(t: ArrayLike, t0: ArrayLike) -> None:

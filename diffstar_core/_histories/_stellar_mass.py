@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, UInt32
 
-from .._compute import LN10, TINY, exp10, exp10m1, log10, real, stored
+from .._compute import LN10, TINY, at_least, at_most, exp10, exp10m1, log10, real, stored
 from .._equations import T0, TIME_SLACK, growth_at, log_time_at_mass
 from ._rate import System, rate_factors
 
@@ -73,7 +73,7 @@ def _merge(long: Float[Array, "a n"], short: Float[Array, "b n"]) -> Float[Array
 
     merged = shifted(0)
     for taken in range(count):
-        merged = jnp.minimum(merged, jnp.maximum(shifted(taken + 1), short[taken]))
+        merged = jnp.minimum(merged, at_least(shifted(taken + 1), short[taken]))
     return stored(merged)
 
 
@@ -91,10 +91,10 @@ def _edges(system: System) -> Float[Array, "edges n"]:
 def _partial_mass(rise: Array, bow: Array, position: ArrayLike) -> Array:
     """Integral up to `position` of 10^(rise (s - 1) + bow s (1 - s)), to first order in the small `bow`."""
     gain = position * (rise + bow * (1 - position))
-    steep = jnp.maximum(jnp.abs(gain), 1e-4)
+    steep = at_least(jnp.abs(gain), 1e-4)
     # The mean of s (1 - s) under an exponential weight, to 5%.
     mean_bow = 1 / (2 + jnp.sqrt(16 + 0.8 * (LN10 * gain) ** 2))
-    peak = jnp.maximum(gain, 0) - rise + bow * position**2 * mean_bow
+    peak = at_least(gain, 0) - rise + bow * position**2 * mean_bow
     return position * exp10(peak) * exp10m1(-steep) / (-LN10 * steep)
 
 
@@ -123,9 +123,9 @@ def integrate(system: System, rough_gradient: bool = False) -> Grid:
     first, last, middle = stored((level[: len(start)], level[1 : len(edges)], level[len(edges) :]))
 
     # The SFR may be zero at the fainter end, so a limit on the bow takes the place of that value.
-    brighter = jnp.maximum(first, last)
+    brighter = at_least(first, last)
     most = 0.6 + jnp.abs(brighter - middle)
-    bow = jnp.clip(4 * middle - 2 * (first + last), -most, most)
+    bow = at_most(at_least(4 * middle - 2 * (first + last), -most), most)
     rise = 2 * (brighter - middle) + bow / 2
     scale = LN10 * (end - start) * exp10(brighter)
     mass = scale * _partial_mass(rise, bow, 1.0)
@@ -134,25 +134,30 @@ def integrate(system: System, rough_gradient: bool = False) -> Grid:
 
     rising = last >= first
     sign = jnp.where(rising, 1.0, -1.0)
-    per_dex = sign / jnp.maximum(end - start, 1e-7)
+    per_dex = sign / at_least(end - start, 1e-7)
     cells = Cells(
         jnp.where(rising, start, end), per_dex, rise, bow, jnp.where(rising, before, after), sign * scale
     )
     return Grid(edges, mass, before, stored(cells))
 
 
-def cell_index(grid: Grid, log_t: Float[Array, "times #n"]) -> Int[Array, "times n"]:
-    """The cell in which each log10 time in Gyr falls."""
-    return stored(sum(((edge <= log_t).astype(jnp.int32) for edge in grid.edges[1:-1]), jnp.int32(0)))
+def cell_index(grid: Grid, log_t: Float[Array, "times #n"]) -> UInt32[Array, "times n"]:
+    """The cell in which each log10 time in Gyr falls, as its place in a flattened (cells, n) array.
+
+    XLA looks up one value at a time, and sooner with one unsigned index than with two signed ones.
+    """
+    count = grid.edges.shape[1]
+    cell = sum(((edge <= log_t).astype(jnp.int32) for edge in grid.edges[1:-1]), jnp.int32(0))
+    return stored((cell * count + jnp.arange(count, dtype=jnp.int32)).astype(jnp.uint32))
 
 
-def pick(field: Float[Array, "cells n"], index: Int[Array, "times n"]) -> Float[Array, "times n"]:
+def pick(field: Float[Array, "cells n"], index: UInt32[Array, "times n"]) -> Float[Array, "times n"]:
     """A field's value in the given cells."""
-    return jnp.take_along_axis(field, index, axis=0, mode="promise_in_bounds")
+    return field.ravel().at[index.ravel()].get(mode="promise_in_bounds").reshape(index.shape)
 
 
-def formed_mass(grid: Grid, index: Int[Array, "times n"], log_t: Array) -> Float[Array, "times n"]:
+def formed_mass(grid: Grid, index: UInt32[Array, "times n"], log_t: Array) -> Float[Array, "times n"]:
     """Msun formed by each log10 time in Gyr."""
     cell = Cells(*(pick(field, index) for field in grid.cells))
-    position = jnp.clip((log_t - cell.origin) * cell.per_dex, 0, 1)
+    position = at_most(at_least((log_t - cell.origin) * cell.per_dex, 0.0), 1.0)
     return cell.base + cell.scale * _partial_mass(cell.rise, cell.bow, position)

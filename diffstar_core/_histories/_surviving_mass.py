@@ -3,9 +3,9 @@
 import math
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, UInt32
 
-from .._compute import LN2, LN10, coarse_log2, exp10, log10, stored
+from .._compute import LN2, LN10, at_least, at_most, coarse_log2, exp10, log10, stored
 from .._equations import LOSS_RATE, LOSS_TIME
 from ._stellar_mass import Grid, pick
 
@@ -18,7 +18,7 @@ def _births(start: Array, end: Array, slope: Array) -> tuple[Array, Array]:
     size = jnp.abs(tilt)
     # A Pade form of the Langevin function, which is the mean of a cut exponential.
     mean = exp10(start + half * (1 + tilt * (1 + size) / (3 + size * (2 + size))))
-    return mean, jnp.minimum(mean - exp10(start), exp10(end) - mean) ** 2 / 2
+    return mean, at_most(mean - exp10(start), exp10(end) - mean) ** 2 / 2
 
 
 def _log_age(t: Array, mean: Array, spread: Array) -> Array:
@@ -26,18 +26,19 @@ def _log_age(t: Array, mean: Array, spread: Array) -> Array:
 
     It is of second order in their spread. Times are in units of `LOSS_TIME`.
     """
-    return coarse_log2(jnp.maximum((t + 1 - mean) ** 2 - spread, 1))
+    return coarse_log2(at_least((t + 1 - mean) ** 2 - spread, 1))
 
 
 def surviving_mass(
-    grid: Grid, index: Int[Array, "times n"], t: Array, formed: Float[Array, "times n"]
+    grid: Grid, index: UInt32[Array, "times n"], t: Array, formed: Float[Array, "times n"]
 ) -> Float[Array, "times n"]:
     """Msun left at each time `t` in Gyr, of the mass `formed` by then; `index` gives the time's cell."""
     slope, now = grid.cells.rise * grid.cells.per_dex, t / LOSS_TIME
     mean, spread = stored(_births(grid.edges[:-1], grid.edges[1:], slope))
     start = pick(grid.edges, index)
-    latest = _births(start, jnp.maximum(log10(t), start), pick(slope, index))
+    latest = _births(start, at_least(log10(t), start), pick(slope, index))
     total = stored((formed - pick(grid.before, index)) * _log_age(now, *latest))
     for cell in range(len(grid.mass) - 1):
-        total += jnp.where(cell < index, grid.mass[cell], 0) * _log_age(now, mean[cell], spread[cell])
+        is_past = (cell + 1) * index.shape[1] <= index.astype(jnp.int32)
+        total += jnp.where(is_past, grid.mass[cell], 0) * _log_age(now, mean[cell], spread[cell])
     return formed - LOSS_RATE * LN2 / 2 * total

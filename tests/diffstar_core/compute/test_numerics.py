@@ -32,3 +32,11 @@ def test_the_coarse_logarithm_keeps_its_absolute_error():
 
 def test_exp10_ends_in_zero():
     assert np.all(numerics.exp10(numerics.real([-50, -1e9, -np.inf])) == 0)
+
+
+@pytest.mark.parametrize("high", [0.01, 0.3, 0.7, 0.999])
+def test_the_short_series_hold_over_their_whole_range(high):
+    x = numerics.real(high * np.r_[SMALL, 1])
+    rest = np.log1p(-np.asarray(x, float))
+    np.testing.assert_allclose(numerics.log2_of_rest(x, high), rest / np.log(2), rtol=6e-4)
+    np.testing.assert_allclose(numerics.power_of_rest(x, 1.5, high), np.expm1(1.5 * rest), rtol=6e-4)

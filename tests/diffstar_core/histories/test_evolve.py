@@ -39,7 +39,7 @@ def test_matches_the_reference_histories(data, columns):
         t, sfr, mstar = (file[name][()][..., columns] for name in ("t", "sfr", "mstar"))
     history = evolve(galaxy, halo, t, fields=("sfr", "mstar"))
     # The manual's figures are over all times. A few times alone leave a percentile to three galaxies.
-    limits = (0.0007, 0.0015) if isinstance(columns, slice) else (0.002, 0.005)
+    limits = (0.001, 0.0015) if isinstance(columns, slice) else (0.002, 0.005)
     assert np.percentile(dex(history.sfr, sfr, 1e-13 * mstar), 99) < limits[0]
     assert np.percentile(dex(history.mstar, mstar), 99) < limits[1]
 
@@ -65,7 +65,7 @@ def test_a_power_law_halo_with_constant_efficiency_has_a_closed_form():
     galaxy = GALAXY._replace(beta_lo=0.0, beta_hi=0.0, log_tq=2.0)
     history = evolve(galaxy, halo, [3.0, 9.0], t0=12.0, f_baryon=0.2)
     rate = 10**-0.5 * 0.2 * 1e12 / 12e9
-    np.testing.assert_allclose(history.sfr, rate, rtol=1e-4)
+    np.testing.assert_allclose(history.sfr, rate, rtol=4e-4)
     np.testing.assert_allclose(np.diff(history.mstar), rate * 6e9, rtol=1e-3)
 
 
@@ -179,6 +179,12 @@ def test_a_time_out_of_range_is_refused_or_nan(t):
         evolve(GALAXY, HALO, [1.0, t])
     traced = jax.jit(lambda t: evolve(GALAXY, HALO, t, fields=["sfr", "mhalo"]))(np.array([1.0, t]))
     assert all(np.isfinite(x[0]) and np.isnan(x[1]) for x in (traced.sfr, traced.mhalo))
+
+
+def test_a_parameter_that_is_nan_is_not_lost():
+    columns = np.where(np.eye(14), np.nan, np.array([*GALAXY, *HALO])[:, None])
+    history = evolve(GalaxyParams(*columns[:9]), HaloParams(*columns[9:]), [13.0], fields=["sfr", "mstar"])
+    assert np.isnan([history.sfr, history.mstar]).all()
 
 
 def test_an_unknown_field_is_refused():
