@@ -31,7 +31,7 @@ def calibrate(
         ),
     ] = None,
     steps: Annotated[
-        int | None, Option("--steps", metavar="N", help="Steps of the optimizer.  [default: 1200]")
+        int | None, Option("--steps", metavar="N", help="Steps of the optimizer.  [default: 800]")
     ] = None,
     holdout: Annotated[
         str,

@@ -23,6 +23,8 @@ class Tracer(NamedTuple):
 
     numbers: list[int]
     selection: Selection
+    light: frozenset[str]
+    """The fields of light that it selects on."""
     t: float
     pools: Sequence[int]
     """Copies of one pool, whose sums are averaged."""
@@ -55,7 +57,9 @@ def tracers(
             counted, matrix = tabulate(tabulation, rows)
             for (selection, t), numbers in own.items():
                 form = Form(counted, matrix[[rows.index(separation_of(targets[n])) for n in numbers]])
-                found.append(Tracer(numbers, selection, t, copies, form, doubtful))
+                found.append(
+                    Tracer(numbers, selection, targets[numbers[0]].light_fields, t, copies, form, doubtful)
+                )
     return found
 
 
@@ -64,7 +68,7 @@ class Occupations:
 
     Args:
         tracers: The tracers.
-        places: Where a selection's occupation of a pool at a time lies in a batch's table of sums.
+        places: Where a tracer's occupation of a pool lies in a batch's table of sums.
         densities: Each pool's halos per Mpc^3.
         count: The number of all targets.
     """
@@ -72,12 +76,12 @@ class Occupations:
     def __init__(
         self,
         tracers: Sequence[Tracer],
-        places: Callable[[int, float, Selection], np.ndarray],
+        places: Callable[[int, Tracer], np.ndarray],
         densities: Sequence[float],
         count: int,
     ) -> None:
         self.tracers, self._count = tracers, count
-        self._places = [np.array([places(pool, x.t, x.selection) for pool in x.pools]) for x in tracers]
+        self._places = [np.array([places(pool, x) for pool in x.pools]) for x in tracers]
         self._densities = [np.nan_to_num(densities[tracer.pools[0]], nan=1.0) for tracer in tracers]
 
     def of(self, table: Array) -> list[Array]:

@@ -57,18 +57,19 @@ def _pairs(target: Target) -> list[list[Pair]]:
     ]
 
 
+def _lowered(x: Any, modulus: float) -> Any:
+    """A limit on an apparent magnitude, less a distance modulus. Anything else stays as it is."""
+    apparent = isinstance(x, Cut) and x.kind == "mag"
+    return x._replace(low=x.low - modulus, high=x.high - modulus) if apparent else x
+
+
+def _nearer(selection: Selection, modulus: float) -> Selection:
+    return selection._replace(galaxy_cuts=tuple(_lowered(cut, modulus) for cut in selection.galaxy_cuts))
+
+
 def _at_distance(pairs: list[Pair], modulus: float) -> list[Pair]:
     """The same sums, with their limits on apparent magnitudes lowered by a distance modulus."""
-
-    def moved(x: Any) -> Any:
-        apparent = isinstance(x, Cut) and x.kind == "mag"
-        return x._replace(low=x.low - modulus, high=x.high - modulus) if apparent else x
-
-    if not modulus:
-        return pairs
-    return [
-        (s._replace(galaxy_cuts=tuple(map(moved, s.galaxy_cuts))), moved(summand)) for s, summand in pairs
-    ]
+    return [(_nearer(s, modulus), _lowered(x, modulus)) for s, x in pairs] if modulus else pairs
 
 
 def _bin_of(target: Target) -> Cut:
@@ -117,9 +118,14 @@ class Tally:
         ]
         sums = [_at_distance(pairs[value], visit.reading.modulus) for value, visit in rows]
         light = [targets[self.owner[value]].light_fields for value, _ in rows]
+        tracers = [
+            x._replace(selection=_nearer(x.selection, visits[x.numbers[0]][0].reading.modulus))
+            for x in tracers
+        ]
         # Light is summed apart, in only the pools that have it.
         visited: dict[frozenset[str], set[int]] = defaultdict(set)
-        visited[frozenset()] = {pool for tracer in tracers for pool in tracer.pools}
+        for tracer in tracers:
+            visited[tracer.light].update(tracer.pools)
         for fields, (_, visit) in zip(light, rows, strict=True):
             visited[fields].update(visit.pools)
         together = defaultdict(list)
@@ -128,7 +134,7 @@ class Tally:
                 together[some, bool(fields)].append(fields)
         self._panels: list[Panel] = []
         located: dict[tuple[int, frozenset[str]], tuple[Panel, int]] = {}
-        for (pools, lit), members in together.items():
+        for (pools, _), members in together.items():
             wanted = dict.fromkeys(
                 pair
                 for needed, fields, (_, visit) in zip(sums, light, rows, strict=True)
@@ -136,16 +142,20 @@ class Tally:
                 for pair in needed
             )
             times = forward.times[list(pools), : max(len(set(forward.times[pool])) for pool in pools)]
-            placed = {x.selection: len(x.form.counted) for x in tracers if x.pools[0] in pools and not lit}
+            placed = {
+                x.selection: len(x.form.counted)
+                for x in tracers
+                if x.pools[0] in pools and x.light in members
+            }
             panel = Panel(pools, times, wanted, forward.t0, exact, placed)
             start = sum(earlier.size for earlier in self._panels)
             located |= dict.fromkeys(product(pools, members), (panel, start))
             self._panels.append(panel)
         self.has_grids = any(panel.has_grids for panel in self._panels)
 
-        def occupied(pool: int, t: float, selection: Selection) -> np.ndarray:
-            panel, start = located[pool, frozenset()]
-            return start + panel.occupied(pool, t, selection)
+        def occupied(pool: int, tracer: Tracer) -> np.ndarray:
+            panel, start = located[pool, tracer.light]
+            return start + panel.occupied(pool, tracer.t, tracer.selection)
 
         self.occupations = Occupations(tracers, occupied, densities, len(targets))
         # From here on, arrays have an element for each visit of each value; some have two, for its times.

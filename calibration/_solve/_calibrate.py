@@ -3,18 +3,20 @@
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from diffstar_core._compute import in_threads
 from diffstarpop import InputError, Model, __version__, load_model
 from diffstarpop._galaxies import vector_of, with_vector
 from diffstarpop._support import PathLike, Progress, check_output
 
-from .._objective import Objective
+from .._objective import POSTERIOR, Objective
 from .._targets import Target, TargetSource
-from ._checkpoint import load_checkpoint, resumes_exactly, save_checkpoint
+from ._checkpoint import FIRST_STEPS, STEPS, default_steps, load_checkpoint, resumes_exactly, save_checkpoint
 from ._comparison import Comparison, comparison_of, target_key, target_of
 from ._curvature import make_jacobian
 from ._holdout import Holdout, held_share, held_sources, hold_out
@@ -22,7 +24,6 @@ from ._posterior import draw_posterior, laplace
 from ._training import NonFiniteStep, State, Trainer
 from ._validity import validity
 
-STEPS = 1200
 DRAWS = 40
 CHECKPOINT_SECONDS = 2.0
 CURVE_POINTS = 60
@@ -43,7 +44,7 @@ class CalibrationError(InputError):
 def calibrate(
     targets: TargetSource | Iterable[TargetSource],
     *,
-    steps: int = STEPS,
+    steps: int | None = None,
     holdout: Holdout = 0.0,
     optimizer: Any = None,
     draws: int = DRAWS,
@@ -57,7 +58,7 @@ def calibrate(
 
     Args:
         targets: Paths of target tables, and `Statistic` objects.
-        steps: Steps of the optimizer.
+        steps: Steps of the optimizer; by default 800.
         holdout: The share of the distributions, or with none of the statistics, to leave out; or the names
             of whole sources. They are scored apart, and if they were clearly better met earlier in the
             run, that model is kept.
@@ -87,7 +88,7 @@ def calibrate(
 def solve(
     objective: Objective,
     *,
-    steps: int = STEPS,
+    steps: int | None = None,
     holdout: Holdout = 0.0,
     optimizer: Any = None,
     draws: int = DRAWS,
@@ -101,6 +102,7 @@ def solve(
 
     `emphasis` gives the factor on a target's share of the loss.
     """
+    steps = default_steps(checkpoint, resume) if steps is None else steps
     for option, count in {"steps": steps, "draws": draws}.items():
         if not isinstance(count, int | np.integer) or count < 0:
             raise InputError(f"--{option} must be a whole number, 0 or more, not {count}")
@@ -126,7 +128,10 @@ def solve(
     stage = trainer.best_stage(state)
     z, held_out = state.mean_z[stage], [target_key(objective.targets[number]) for number in left_out]
     model = objective.model(z)
-    comparison = comparison_of(objective, vector_of(model), held_out)
+    tasks: list[Callable[[], Any]] = [partial(comparison_of, objective, vector_of(model), held_out)]
+    if draws:  # Their program is compiled meanwhile.
+        tasks.append(partial(objective.mean_sums, vector_of(model), [objective.smooth_batch(POSTERIOR)], 1.0))
+    comparison: Comparison = in_threads(lambda task: task(), tasks)[0]
     vectors = np.empty((0, len(vector_of(model))))
     if draws:
         pulls = np.nan_to_num(np.concatenate([outcome.pulls for outcome in comparison.outcomes]))
@@ -164,9 +169,13 @@ def _fingerprint(objective: Objective, steps: int, holdout: Holdout) -> dict[str
     )
 
 
-def finished_run(path: PathLike, objective: Objective, *, steps: int = STEPS, holdout: Holdout = 0.0) -> bool:
+def finished_run(
+    path: PathLike, objective: Objective, *, steps: int | None = None, holdout: Holdout = 0.0
+) -> bool:
     """Whether the model file at `path` is the result of this very run."""
-    return load_model(path).provenance.get("fingerprints") == _fingerprint(objective, steps, holdout)
+    counts = (STEPS, FIRST_STEPS) if steps is None else (steps,)
+    stored = load_model(path).provenance.get("fingerprints")
+    return any(stored == _fingerprint(objective, count, holdout) for count in counts)
 
 
 def _train(

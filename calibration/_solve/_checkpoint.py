@@ -16,6 +16,7 @@ from .._objective import BUILT_IN_KEY
 from ._training import State
 
 FORMAT_VERSION = 1
+STEPS, FIRST_STEPS = 800, 1200
 
 
 def _leaves(state: State) -> dict[str, np.ndarray]:
@@ -66,11 +67,18 @@ def load_checkpoint(path: Path, blank: State, fingerprint: Mapping[str, str]) ->
     return state._replace(step=int(state.step), misfit=float(state.misfit))
 
 
+def _to_resume(path: PathLike | None, resume: bool) -> dict[str, str] | None:
+    """The fingerprint of the run to be resumed, if there is one."""
+    return read_checkpoint(Path(path))[1] if resume and path is not None and Path(path).is_file() else None
+
+
 def resumes_exactly(path: PathLike | None, resume: bool) -> bool:
     """Whether the run to be resumed met each target at its own time and cuts, as all once did."""
-    return (
-        resume
-        and path is not None
-        and Path(path).is_file()
-        and read_checkpoint(Path(path))[1].get("times") is None
-    )
+    stored = _to_resume(path, resume)
+    return stored is not None and stored.get("times") is None
+
+
+def default_steps(path: PathLike | None, resume: bool) -> int:
+    """`STEPS`, unless the run to be resumed began with the first release's default."""
+    stored = _to_resume(path, resume)
+    return FIRST_STEPS if stored and stored.get("steps") == str(FIRST_STEPS) else STEPS

@@ -6,6 +6,7 @@ degenerate that the curvature spans six decades.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike
 
-from diffstar_core._compute import tuned_jit
+from diffstar_core._compute import in_threads, tuned_jit
 
 from .._objective import TRAINING, Batch, Objective
 from ._blame import blame_jacobian, blame_step
@@ -145,12 +146,21 @@ class Trainer:
             state, good = self._advance(state, stage, good), state.z
             yield state
 
+    def _first_jacobian(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The step is compiled meanwhile, since one compilation seldom fills two cores."""
+
+        def step() -> None:
+            pulls, pull_back = self._linearize(z, self._objective.batch(TRAINING, 0))
+            pull_back(pulls)
+
+        return in_threads(lambda task: task(), [partial(self._jacobian, z, 0), step])[0]
+
     def _weights(self, pulls: np.ndarray) -> np.ndarray:
         return self._emphasis / self._objective.tally.leniency(pulls)
 
     def _reframed(self, state: State, stage: int, good: np.ndarray) -> State:
         z = state.z
-        pulls, jacobian = self._jacobian(z, stage)
+        pulls, jacobian = self._jacobian(z, stage) if stage else self._first_jacobian(z)
         if cause := blame_jacobian(self._objective, pulls, jacobian):
             raise NonFiniteStep(f"at step {state.step + 1}, {cause}", good)
         recent = state.recent_pulls if stage else pulls.mean(axis=0)

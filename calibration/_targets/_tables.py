@@ -182,8 +182,6 @@ class TargetTable:
             self.table.fail(
                 row, f"{statistic} counts the halos present at its time: select on logmh, with no progenitors"
             )
-        if target.separation and target.light_fields:
-            self.table.fail(row, f"{statistic} cannot select on light; select on a stellar mass")
         if target.needs_distance and not self.redshift[row] > 1e-4:
             self.table.fail(row, "an apparent magnitude needs a redshift above 0, or a range of redshifts")
         if target.kind and target.kind.on_the_sky and not self.ranges[row]:

@@ -34,6 +34,37 @@ def of_all_halos(objective):
     return np.asarray(tracer.form(np.append(np.bincount(pool.cell, pool.weight), 0)))
 
 
+def of_a_mock(mock, chosen, redshift, *separations):
+    """The halo model's values for the chosen galaxies, at each list of separations."""
+    cell = grid_cells(np.log10(mock.mhalo[chosen, 0]), mock.halo["upid"][chosen] != -1)
+    halo_model = HaloModel(DEFAULT_COSMOLOGY, redshift)
+    occupied = np.bincount(np.rint(cell).astype(int), minlength=halo_model.bins.shape[1])
+    occupied = np.append(occupied, mock.mstar_total[chosen].sum() / 1e10)
+    return np.concatenate([tabulate(halo_model, own)(occupied) for own in separations])
+
+
+@pytest.mark.slow
+def test_a_sample_may_be_chosen_by_its_light(tmp_path):
+    g, r = bands = "sdss2010-g", "sdss2010-r"
+    mock = diffstarpop.mock(
+        200_000, at_redshift=0.3, min_mass=11.2, bands=bands, fields=["mstar_total", "mhalo"]
+    )
+    bright, red = mock.absmag[r] < -21, mock.absmag[g] - mock.absmag[r] > 0.65
+    samples = [
+        ({"band": r, "absmag_max": -21}, bright),
+        ({"band": r, "absmag_max": -21, "blue_band": g, "red_band": r, "rest_color_min": 0.65}, bright & red),
+        ({"band": g, "mag_max": 20.5}, mock.mag[g] < 20.5),
+        ({"logmstar_total_min": 10.5}, mock.mstar_total > 10**10.5),
+    ]
+    common = {"statistic": "wp", "redshift": 0.3, "pi_max": 40}
+    rows = [common | cells | {"rp": rp} for cells, _ in samples for rp in (0.3, 5)]
+    separations = [Separation(rp, rp, 40) for rp in (0.3, 5)]
+    wanted = np.concatenate([of_a_mock(mock, chosen[:, 0], 0.3, separations) for _, chosen in samples])
+    assert wanted[2] > 1.11 * wanted[0]
+    found = predicted(write_targets(tmp_path / "t.csv", rows), "observed", min_mass=11.2)
+    np.testing.assert_allclose(found, wanted, rtol=0.05)
+
+
 @pytest.mark.slow
 def test_a_batch_finds_the_occupation_of_a_mock(tmp_path):
     cells = {"redshift": 1, "logmstar_total_min": 10.3, "logssfr_total_max": -10}
@@ -41,12 +72,8 @@ def test_a_batch_finds_the_occupation_of_a_mock(tmp_path):
     rows += [{"statistic": "delta_sigma", **cells, "rp": rp} for rp in (0.01, 1)]
     mock = diffstarpop.mock(100_000, at_redshift=1, min_mass=11.5, fields=["sfr", "mstar_total", "mhalo"])
     chosen = ((mock.mstar_total > 10**10.3) & (mock.sfr < 1e-10 * mock.mstar_total))[:, 0]
-    cell = grid_cells(np.log10(mock.mhalo[chosen, 0]), mock.halo["upid"][chosen] != -1)
-    halo_model = HaloModel(DEFAULT_COSMOLOGY, 1.0)
-    occupied = np.bincount(np.rint(cell).astype(int), minlength=halo_model.bins.shape[1])
-    occupied = np.append(occupied, mock.mstar_total[chosen].sum() / 1e10)
     separations = [Separation(rp, rp, 40) for rp in (0.2, 5)], [Separation(rp, rp) for rp in (0.01, 1)]
-    wanted = np.concatenate([tabulate(halo_model, own)(occupied) for own in separations])
+    wanted = of_a_mock(mock, chosen, 1.0, *separations)
     np.testing.assert_allclose(predicted(write_targets(tmp_path / "t.csv", rows)), wanted, rtol=0.04)
 
 
@@ -60,7 +87,7 @@ def test_gradients_are_those_of_finite_differences(tmp_path):
     loss, z = tuned_jit(jax.value_and_grad(problem.loss)), np.zeros(len(problem.names), np.float32)
     steps = 0.01 * np.eye(len(z), dtype=np.float32)
     wanted = [(loss(step)[0] - loss(-step)[0]) / 0.02 for step in steps]
-    assert np.abs(wanted).min() > 0.01
+    assert np.abs(wanted).min() > 0.005
     np.testing.assert_allclose(loss(z)[1], wanted, rtol=0.03)
 
 

@@ -77,7 +77,7 @@ def test_clustering_recovers_what_counts_alone_do_not(tmp_path):
     ]
     objective, found = Objective(targets, **options), {}
     for name, used in {"counts": targets[:8], "all": targets[:-2]}.items():
-        _, comparison = solve(objective, steps=120, draws=0, emphasis=lambda x, used=used: float(x in used))
+        _, comparison = solve(objective, steps=300, draws=0, emphasis=lambda x, used=used: float(x in used))
         found[name] = np.concatenate([outcome.model for outcome in comparison.outcomes[-2:]])
         assert np.sqrt(np.mean([outcome.pull**2 for outcome in comparison.outcomes[: len(used)]])) < 1
     print("scatter and passive satellites: true", true[-2:], found)
