@@ -5,6 +5,7 @@ Each is an upper limit, so it does nothing where it is met.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -69,17 +70,36 @@ def _outliers(sample: Sample) -> Array:
     return jnp.sqrt(jnp.maximum(square - mean**2, 1e-4))
 
 
-def believable(cosmology: Cosmology) -> list[Target]:
-    """The limits, on the built-in halos."""
+def _lulls(sample: Sample) -> Array:
+    """The shares of the centrals in each bin that quench and recover: at once, and at all."""
+    galaxy: Any = sample.params
+    is_past = jax.nn.sigmoid((1.13 - galaxy.log_tq) / 0.04)
+    recovers = is_past * jax.nn.sigmoid((galaxy.q_rejuv - galaxy.q_drop - 0.7) / 0.25)
+    is_brief = jax.nn.sigmoid((0.14 - galaxy.q_dt) / 0.03)
+    return _means(sample, jnp.stack([recovers * is_brief, recovers], axis=1), (*LIGHT, 11.8, 12.1, *MASSIVE))
+
+
+def _as_limits(limits: Sequence[tuple], cosmology: Cosmology) -> list[Target]:
+    """Each is a name, a function, its limits and their error. They hold on the built-in halos."""
     times = (*TIMES[:-1], cosmology.t0)
+    own = read_targets(
+        [Statistic(name, of, value, error, times) for name, of, value, error in limits], cosmology
+    )
+    return [replace(target, survey=Survey(error_below=np.inf), built_in=True) for target in as_prior(own)]
+
+
+def believable(cosmology: Cosmology) -> list[Target]:
+    """Those of all models with accreted stars."""
     limits = [
         ("the mean SFR of groups and clusters declines", _rise_of_sfr, np.full((3, 3), -0.08), 0.04),
         ("massive centrals grow more passive", _fall_of_passive, np.full((4, 3), -0.03), 0.02),
         ("lighter halos hold a smaller share of stars", _flatness, np.full((2, 3), -0.25), 0.03),
         ("stellar mass follows halo mass", _outliers, np.full(20, 0.38), 0.03),
     ]
-    own = read_targets(
-        [Statistic(name, of, value, error, times) for name, of, value, error in limits],
-        cosmology,
-    )
-    return [replace(target, survey=Survey(error_below=np.inf), built_in=True) for target in as_prior(own)]
+    return _as_limits(limits, cosmology)
+
+
+def few_lulls(cosmology: Cosmology) -> list[Target]:
+    """Surveys of single epochs cannot see lulls, which a fit would use to bend one epoch against the next."""
+    most = np.column_stack([np.full(11, 0.04), [0.12] * 6 + [0.3] + [1.0] * 4])
+    return _as_limits([("few galaxies quench and recover", _lulls, most, 0.02)], cosmology)

@@ -69,13 +69,17 @@ def sdss_lensing(folder: Path, cosmology: Cosmology, radii: tuple[float, float] 
     return tabulated({"sdss_delta_sigma.csv": _rows(folder, "delta_sigma", radii, 0)}, cosmology)
 
 
+def sample_of(target: Target) -> str:
+    """Which of `SAMPLES` it selects."""
+    _, *rates = target.selection.galaxy_cuts
+    return "all" if not rates else "passive" if math.isinf(rates[0].low) else "star_forming"
+
+
 def _by_sample(targets: Sequence[Target]) -> dict[str, list[int]]:
     """The numbers of the targets of each sample, under a name such as "passive 9.8"."""
     found = defaultdict(list)
     for number, target in enumerate(targets):
-        mass, *rates = target.selection.galaxy_cuts
-        kind = "all" if not rates else "passive" if math.isinf(rates[0].low) else "star_forming"
-        found[f"{kind} {mass.low:.1f}"].append(number)
+        found[f"{sample_of(target)} {target.selection.galaxy_cuts[0].low:.1f}"].append(number)
     return found
 
 

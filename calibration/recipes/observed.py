@@ -19,8 +19,8 @@ from diffstarpop._cosmology import DEFAULT_COSMOLOGY, Cosmology
 from .._objective import Objective
 from .._solve import WITH_ACCRETION, Comparison, solve
 from .._targets import Target
-from ._believable import believable
-from ._clustering import sdss_lensing, sdss_wp
+from ._believable import believable, few_lulls
+from ._clustering import sample_of, sdss_lensing, sdss_wp
 from ._light import light_targets
 from ._shipping import Row, as_prior, mass_bin, mass_error, records, ship, tabulated
 from .tng2 import accreted_shares
@@ -29,24 +29,30 @@ CREDIT = (
     "the surveys that its offsets name, through other projects' compilations and not checked against the "
     "papers; priors from IllustrisTNG and UniverseMachine"
 )
-STEPS = 1950
+STEPS = 2400
 BATCH = 2 * 21 * 512
 EMPHASIS = {
-    "passive_fraction.csv": 3.0,
-    "mean_ssfr.csv": 10.0,
+    "passive_fraction.csv": 29.0,
+    "mean_ssfr.csv": 100.0,
     "cosmic_sfr.csv": 1.5,
-    "gama.csv": 1.6,
-    "sdss_colors.csv": 2.0,
-    "number_counts.csv": 3.0,
-    "ultraviolet.csv": 8.0,
-    "sdss_wp.csv": 12.0,
-    "sdss_delta_sigma.csv": 0.05,
-    "prior_accreted_tng.csv": 2.5,
-    "prior_scatter.csv": 7.0,
+    "gama.csv": 3.0,
+    "sdss_colors.csv": 8.0,
+    "number_counts.csv": 10.0,
+    "ultraviolet.csv": 33.0,
+    "prior_accreted_tng.csv": 6.0,
+    "prior_scatter.csv": 20.0,
 }
-"""Lensing is at odds with wp, so it is shown more than it is met."""
-PASSIVE_WP_EMPHASIS = 30.0
-PRIOR_EMPHASIS = 4.0
+PRIOR_EMPHASIS = 8.0
+MASS_FUNCTION_EMPHASIS = {"to z = 5": 240.0, "earlier": 5000.0}
+"""Per dex of a row's error. The few rows of the first billion years would be outvoted."""
+GIANTS_EMPHASIS = 25.0
+"""Of the few rows that set the halos of the most massive galaxies."""
+WITH_ENVELOPES = "Bernardi2013"
+"""Its fits count the faint envelopes of giants, so it has far more of them than any other survey."""
+WP_ERRORS = {"all": 0.011, "star_forming": 0.016, "passive": 0.007}
+"""Dex. Every radius counts as though it had this error."""
+LENSING_EMPHASIS = {"all": 0.05, "star_forming": 4.0, "passive": 0.05}
+"""That of satellites' hosts is at odds with wp, so it is shown more than it is met."""
 FREE = (
     "star_forming",
     "quenched",
@@ -64,6 +70,8 @@ BRIGHT_ONLY = ("Adams2023_compilation", "Bouwens2015", "Finkelstein2015", "Madau
 PASSIVE_ERRORS = {"satellites": 0.04, "centrals": 0.06}
 SCATTER = (0.2, 0.15)
 """Dex in stellar mass at a given halo mass, up to 10^12 Msun and from 10^13."""
+MAIN_SEQUENCE_WIDTH = 0.22
+"""Dex in the smooth sSFR. With bursts, that makes the 0.3 dex that surveys find."""
 
 
 def _survey_rows(path: Path, statistic: str, floor: float, offset: float) -> Iterator[tuple[Row, Row]]:
@@ -173,6 +181,21 @@ def _scatter() -> Iterator[Row]:
                 }
 
 
+def _main_sequence() -> Iterator[Row]:
+    """Its least width. No survey here tells it, and a fit to means alone makes it a thin line."""
+    for redshift, low in product((0.5, 1, 2, 3), (8.6, 9.4, 10.2)):
+        yield {
+            "statistic": "std",
+            "quantity": "logssfr_total",
+            "redshift": redshift,
+            **mass_bin({"logmstar_min": low, "logmstar_max": low + 0.8}),
+            "logssfr_total_min": -10.5 if redshift < 1.5 else -10.0,
+            "value": MAIN_SEQUENCE_WIDTH,
+            "error_low": 0.025,
+            "error_high": 0.15,
+        }
+
+
 def surveys(folder: Path, cosmology: Cosmology) -> list[Target]:
     """The surveys' tables as targets. Their floors are our guess, so a large pull counts linearly."""
     makers = (_mass_function, _passive_fraction, _mean_ssfr, _cosmic_sfr)
@@ -180,14 +203,28 @@ def surveys(folder: Path, cosmology: Cosmology) -> list[Target]:
     return [replace(target, guessed_error=True) for target in tabulated(tables, cosmology)]
 
 
+def _error_in_dex(target: Target) -> float:
+    return float(target.error[0] / target.value[0]) / math.log(10)
+
+
 def _mass_function_emphasis(target: Target, redshift: float) -> float:
     """Surveys differ by more than they state, so all well-measured rows count alike, by their miss in dex."""
-    error, first = float(target.error[0] / target.value[0]) / math.log(10), redshift > 5.1
-    if target.selection.mass_cuts[0].low > 11.5 and redshift < 1.5:
-        return 6.0  # These few set the halos of the most massive galaxies.
-    if target.selection.mass_cuts[0].low < 8.9 or target.value[0] < 1e-5 or error > (0.24 if first else 0.31):
-        return 0.7
-    return error * (330 if first else 55)  # The few rows of the first billion years would be outvoted.
+    error, first = _error_in_dex(target), redshift > 5.1
+    mass = target.selection.mass_cuts[0].low
+    if mass > 11.5 and target.survey.source.startswith(WITH_ENVELOPES):
+        return 2.0
+    if mass > 11.5 and redshift < 1.5:
+        return GIANTS_EMPHASIS
+    if mass < 8.9 or target.value[0] < 1e-5 or error > (0.24 if first else 0.31):
+        return 2.0
+    return error * MASS_FUNCTION_EMPHASIS["earlier" if first else "to z = 5"]
+
+
+def _clustering_emphasis(target: Target, radius: float) -> float:
+    if target.statistic == "delta_sigma":
+        return LENSING_EMPHASIS[sample_of(target)]
+    # Within 0.3 Mpc, wp tells more of how satellites orbit, which is not fitted, than of their number.
+    return (_error_in_dex(target) / WP_ERRORS[sample_of(target)]) ** 2 * (1 if radius > 0.3 else 0.1)
 
 
 def _emphasis(target: Target) -> float:
@@ -195,8 +232,8 @@ def _emphasis(target: Target) -> float:
         return _mass_function_emphasis(target, float(np.mean(target.survey.redshifts)))
     if target.table == "mean_ssfr.csv" and not 8.85 < target.selection.mass_cuts[0].low < 11.4:
         return 1.0
-    if target.table == "sdss_wp.csv" and any(cut.high < 0 for cut in target.selection.galaxy_cuts):
-        return PASSIVE_WP_EMPHASIS
+    if target.separation:
+        return _clustering_emphasis(target, target.separation[0])
     return EMPHASIS.get(target.table, PRIOR_EMPHASIS)
 
 
@@ -207,6 +244,7 @@ def make(data: Path, *, seed: int, **options: Any) -> tuple[Model, Comparison]:
         "prior_accreted_tng.csv": accreted_shares(data / "tng" / "accreted_fraction.csv", "TNG100", 0.1),
         "prior_passive.csv": _passive_by_status(data / "um_dr1" / "passive_fraction_by_host.csv"),
         "prior_scatter.csv": _scatter(),
+        "prior_main_sequence.csv": _main_sequence(),
     }
     targets: list[Any] = [
         *surveys(data / "observed", cosmology),
@@ -215,6 +253,7 @@ def make(data: Path, *, seed: int, **options: Any) -> tuple[Model, Comparison]:
         *sdss_lensing(data / "clustering", cosmology),
         *as_prior(tabulated(priors, cosmology)),
         *believable(cosmology),
+        *few_lulls(cosmology),
     ]
     objective = Objective(targets, free=FREE, seed=seed, min_mass=9.5, batch_size=BATCH)
     return solve(objective, steps=STEPS, emphasis=_emphasis, **options)

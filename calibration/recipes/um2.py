@@ -24,9 +24,11 @@ from ._believable import believable
 from ._shipping import Row, mass_bin, mass_error, on_mocks, records, ship, tabulated
 from .um import CREDIT, SMOOTHNESS, in_place_emphasis, in_place_targets
 
-STEPS = 2400
-EMPHASIS = {"all": 1.3, "centrals": 1.2, "satellites": 1.7}
+STEPS = 2200
+EMPHASIS = {"all": 1.45, "centrals": 1.6, "satellites": 1.5}
 """Of the distributions, beyond that in `um`."""
+INTERPOLATED_EMPHASIS = {"centrals": 1.3, "satellites": 1.8}
+"""The Gaussian process predicts distributions that it has not seen better than the model does alone."""
 BATCH = 2 * 11 * 512
 REDSHIFTS = (-0.002, 0.52, 0.996, 2.04, 3.032, 3.94)
 """Of the tables' snapshots, those that are fitted."""
@@ -96,6 +98,8 @@ def _mean_histories(folder: Path) -> Statistic:
 def _emphasis(target: Target) -> float:
     if target.present or target.custom:
         return 2.0 if target.custom else 1.0
+    if target.bins and target.interpolated:
+        return INTERPOLATED_EMPHASIS[target.selection.population]
     return in_place_emphasis(target) * (EMPHASIS[target.selection.population] if target.bins else 1)
 
 

@@ -4,6 +4,7 @@ Each step in a halo's mass brings lighter halos, whose galaxies merge after a de
 same for all halos of a mass, so `_donors` tabulates it once, and here it is summed along each halo's history.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -107,59 +108,64 @@ def _gains(halo: HaloParams, t0: ArrayLike) -> Float[Array, "n infalls*hosts"]:
     return stored((gain[..., None] * _tents(place, len(HOST_MASSES))).reshape(len(gain), -1))
 
 
-def _end(accretion: Accretion, halo: HaloParams, t0: ArrayLike) -> Float[Array, "n 1"]:
-    """The time in Gyr after which each galaxy accretes nothing."""
-    return jnp.where(real(accretion.satellite) > 0, halo.t_peak, 2 * real(t0))[:, None]
+class Arrivals:
+    """The stars that n galaxies accrete. Each costly step is taken once, for all that is asked of them.
 
-
-def accreted_stars(
-    accretion: Accretion, halo: HaloParams, t: Array, t0: ArrayLike
-) -> tuple[Float[Array, "n times"], Float[Array, "n times"]]:
-    """The mass in Msun that the stars accreted by `t` were formed with, and their mean age in Gyr.
-
-    `t` is in Gyr, of shape (times,) or (n, times).
+    Times are in Gyr, of shape (times,) or (n, times), and `t0` is the age today.
     """
-    supply = accretion.supply
-    gains = _gains(halo, t0)
-    formed, moment = (jnp.matmul(gains, x, precision="highest") for x in (supply.formed, supply.dated))
-    # The mass rises steeply, so its logarithm is interpolated. One more Msun keeps that finite.
-    nodes = stored((log10(formed + 1), (moment + real(NODES / 2)) / (formed + 1)))
-    end = _end(accretion, halo, t0)
-    now, last = stored((_at(t, t0), _at(end[:, 0], t0)))
 
-    def interpolated(values: Array) -> Array:
+    def __init__(self, accretion: Accretion, halo: HaloParams, t0: ArrayLike) -> None:
+        self._supply, self._t0 = accretion.supply, t0
+        self._gains, self._luck = _gains(halo, t0), stored(_luck(accretion, halo, t0))
+        self._end = jnp.where(real(accretion.satellite) > 0, halo.t_peak, 2 * real(t0))[:, None]
+        self._formed = jnp.matmul(self._gains, self._supply.formed, precision="highest")
+
+    def _reader(self, t: Array) -> Callable[[Float[Array, "n nodes"]], Float[Array, "n times"]]:
+        """Interpolation to the times `t`, or to the end of a galaxy's accretion if that is earlier."""
+        now, last = stored((_at(t, self._t0), _at(self._end[:, 0], self._t0)))
+
+        def read(values: Array) -> Array:
+            values = stored(values)
+            if t.ndim == 1:
+                moving = jnp.matmul(values, now.T, precision="highest")
+            else:
+                moving = jnp.sum(values[:, None] * now, axis=-1)
+            return jnp.where(t > self._end, jnp.sum(values * last, axis=1, keepdims=True), moving)
+
+        return read
+
+    def _formed_by(self, read: Callable[[Array], Array]) -> Array:
+        # The mass rises steeply, so its logarithm is interpolated. One more Msun keeps that finite.
+        return jnp.maximum(exp10m1(read(log10(self._formed + 1))), 0) * self._luck
+
+    def formed(self, t: Array) -> Float[Array, "n times"]:
+        """The mass in Msun that the stars accreted by `t` were formed with."""
+        return self._formed_by(self._reader(t))
+
+    def surviving(self, t: Array) -> Float[Array, "n times"]:
+        """What is left of it after stellar mass loss at their mean age, Msun."""
+        read, moment = self._reader(t), jnp.matmul(self._gains, self._supply.dated, precision="highest")
+        birth = read((moment + real(NODES / 2)) / (self._formed + 1))
+        return self._formed_by(read) * (1 - lost_fraction(jnp.maximum(t - birth * self._t0, 0)))
+
+    def births(self, t: Array, until: ArrayLike) -> Float[Array, "n times"]:
+        """The share per year of the stars accreted by the time `until` that was formed at the times `t`.
+
+        `until` is a scalar or has the shape (n, 1).
+        """
+        supply, end = self._supply, jnp.minimum(self._end, until)[:, 0]
+        merged = jnp.matmul(_at(end, self._t0), supply.formed.T, precision="highest")
+        born = jnp.matmul(self._gains * merged, supply.births, precision="highest")
+        born /= born.sum(axis=1, keepdims=True) + 1e-10
+        # Each span's stars are spread over a triangle that reaches to its neighbours' middles.
+        feet = real(np.r_[0, BIRTHS, 1]) * self._t0
+        rise = (t[..., None] - feet[:-2]) / (feet[1:-1] - feet[:-2])
+        fall = (feet[2:] - t[..., None]) / (feet[2:] - feet[1:-1])
+        shape = jnp.maximum(jnp.minimum(rise, fall), 0) * (2e-9 / (feet[2:] - feet[:-2]))
         if t.ndim == 1:
-            moving = jnp.matmul(values, now.T, precision="highest")
-        else:
-            moving = jnp.sum(values[:, None] * now, axis=-1)
-        return jnp.where(t > end, jnp.sum(values * last, axis=1, keepdims=True), moving)
+            return jnp.matmul(born, shape.T, precision="highest")
+        return jnp.sum(born[:, None] * shape, axis=-1)
 
-    log_formed, birth = map(interpolated, nodes)
-    return jnp.maximum(exp10m1(log_formed), 0) * stored(_luck(accretion, halo, t0)), jnp.maximum(
-        t - birth * t0, 0
-    )
-
-
-def accreted_mass(accretion: Accretion, halo: HaloParams, t: Array, t0: ArrayLike) -> Float[Array, "n times"]:
-    """What is left of `accreted_stars` after stellar mass loss, Msun."""
-    formed, age = accreted_stars(accretion, halo, t, t0)
-    return formed * (1 - lost_fraction(age))
-
-
-def accreted_history(
-    accretion: Accretion, halo: HaloParams, t: Array, t0: ArrayLike, until: ArrayLike
-) -> Float[Array, "n times"]:
-    """The rate in Msun/yr at which the stars accreted by the time `until` were formed, at the times `t`.
-
-    Times are in Gyr; `until` is a scalar or has the shape (n, 1).
-    """
-    supply, end = accretion.supply, jnp.minimum(_end(accretion, halo, t0), until)
-    merged = jnp.matmul(_at(end[:, 0], t0), supply.formed.T, precision="highest")
-    born = jnp.matmul(_gains(halo, t0) * merged, supply.births, precision="highest")
-    born *= accreted_stars(accretion, halo, end, t0)[0] / (born.sum(axis=1, keepdims=True) + 1e-10)
-    # Each span's stars are spread over a triangle that reaches to its neighbours' middles.
-    feet = real(np.r_[0, BIRTHS, 1]) * t0
-    rise = (t[..., None] - feet[:-2]) / (feet[1:-1] - feet[:-2])
-    fall = (feet[2:] - t[..., None]) / (feet[2:] - feet[1:-1])
-    shape = jnp.maximum(jnp.minimum(rise, fall), 0) * (2e-9 / (feet[2:] - feet[:-2]))
-    return jnp.sum(born[:, None] * shape, axis=-1)
+    def history(self, t: Array) -> Float[Array, "n times"]:
+        """The rate in Msun/yr at which the stars accreted by today were formed."""
+        return self.births(t, self._t0) * self.formed(real(self._t0)[None])

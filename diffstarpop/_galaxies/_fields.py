@@ -5,7 +5,8 @@ target tables: a mass by its logarithm, as `log<name>`, and anything else by its
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,12 +16,13 @@ from jaxtyping import Array
 from diffstar_core import History
 
 from .._support import InputError
-from ._accretion import accreted_history, accreted_mass
+from ._accretion import Arrivals
 from ._bursts import burst_residual
 from ._galaxies import Galaxies
 
 
-class Evolution(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Evolution:
     """What a field's function is given."""
 
     galaxies: Galaxies
@@ -28,6 +30,22 @@ class Evolution(NamedTuple):
     """Gyr, of shape (times,) or (n, times)."""
     history: History
     """Those of the kernel's histories that the field `needs`, of shape (n, times)."""
+
+    @cached_property
+    def _arrivals(self) -> Arrivals | None:
+        own = self.galaxies
+        return own.accretion and Arrivals(own.accretion, own.halo, own.t0)
+
+    def of_accreted(self, function: Callable[[Arrivals, Array], Array]) -> Array:
+        """A history of the accreted stars; zero for a model that has none."""
+        if self._arrivals is None:
+            return jnp.zeros((np.size(self.galaxies.halo.logm0), self.t.shape[-1]), self.t.dtype)
+        return function(self._arrivals, self.t)
+
+    @cached_property
+    def accreted(self) -> Array:
+        """Their surviving mass in Msun, which two fields share."""
+        return self.of_accreted(Arrivals.surviving)
 
 
 class Field(NamedTuple):
@@ -65,13 +83,6 @@ def _burst_residual(name: str, window: float) -> Field:
     return Field(name, "dex", f"SFR over {window:g} Gyr, bursty over smooth", function, (), of_bursts=True)
 
 
-def _accreted(function: Callable[..., Array], evolution: Evolution, *more: Any) -> Array:
-    galaxies, t, _ = evolution
-    if galaxies.accretion is None:
-        return jnp.zeros((np.size(galaxies.halo.logm0), t.shape[-1]), t.dtype)
-    return function(galaxies.accretion, galaxies.halo, t, galaxies.t0, *more)
-
-
 FIELDS = {
     field.name: field
     for field in (
@@ -85,7 +96,7 @@ FIELDS = {
             "mstar_accreted",
             "Msun",
             r"$M_\star$, accreted",
-            partial(_accreted, accreted_mass),
+            lambda evolution: evolution.accreted,
             (),
             default=True,
             measured=False,
@@ -95,7 +106,7 @@ FIELDS = {
             "mstar_total",
             "Msun",
             r"$M_\star$, total",
-            lambda evolution: evolution.history.mstar_surviving + _accreted(accreted_mass, evolution),
+            lambda evolution: evolution.history.mstar_surviving + evolution.accreted,
             ("mstar_surviving",),
             default=True,
             stellar=True,
@@ -105,7 +116,7 @@ FIELDS = {
             "sfr_accreted",
             "Msun/yr",
             "SFR of the stars accreted by today",
-            lambda evolution: _accreted(accreted_history, evolution, evolution.galaxies.t0),
+            lambda evolution: evolution.of_accreted(Arrivals.history),
             (),
             measured=False,
             of_accretion=True,

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from diffstar_core._compute import real, stored
 
 from .._light import AGES, WIDTHS, on_nodes
-from ._accretion import accreted_history, accreted_stars
+from ._accretion import Arrivals
 from ._galaxies import Galaxies
 from ._kernel import kernel_history
 
@@ -47,8 +47,7 @@ def formed_elsewhere(galaxies: Galaxies, t: Float[Array, "*n"]) -> Float[Array, 
     accretion, halo, t0 = galaxies.accretion, galaxies.halo, galaxies.t0
     if accretion is None:
         return jnp.zeros((len(AGES), jnp.size(halo.logm0)), t.dtype)
-    now, age = t[..., None], real(AGES)
-    rate = accreted_history(accretion, halo, now - age, t0, now)
+    now, age, arrivals = t[..., None], real(AGES), Arrivals(accretion, halo, t0)
+    rate = arrivals.births(now - age, now)
     mass = stored(rate * real(np.convolve(WIDTHS, [5e8, 5e8])) * age**4 / (age**4 + (CROSSING * now) ** 4))
-    total = accreted_stars(accretion, halo, now, t0)[0]
-    return stored((mass * (total / (mass.sum(axis=1, keepdims=True) + 1e-6))).T)
+    return stored((mass * (arrivals.formed(now) / (mass.sum(axis=1, keepdims=True) + 1e-12))).T)

@@ -14,7 +14,9 @@ from ._mass_function import LOG_MASSES
 
 Floats = NDArray[np.float64]
 
-SUBHALO_SLOPE = 0.91
+SUBHALO_SLOPE = 0.98
+"""Steeper than the 0.91 at infall, since a host's heavier subhalos merge sooner. Kravtsov et al. (2004) find
+about 1, which the clustering of SDSS prefers too. mini-Millennium, which has no orphans, allows less."""
 
 CRITICAL_DENSITY = 2.77536627e11
 """Today, in h^2 Msun / Mpc^3."""
@@ -29,7 +31,7 @@ LAST_CONCENTRATION = 5.0
 def subhalo_shape(log_ratio: ArrayLike) -> Floats:
     """How the number of subhalos per dex goes with log10 of their peak mass over their host's mass.
 
-    It has the form of the mass function at infall of Jiang & van den Bosch (2016), and ends at a ratio of 1.
+    It has the cutoff of the mass function at infall of Jiang & van den Bosch (2016), and ends at 1.
     """
     ratio = 10.0 ** np.minimum(log_ratio, 0)
     return np.where(np.less(log_ratio, 0), ratio**-SUBHALO_SLOPE * np.exp(-6 * ratio**3), 0)

@@ -25,11 +25,8 @@ def test_the_prediction_agrees_with_pairs_in_a_mock_box(ratios):
 def test_wp_meets_sdss_as_predicted_and_as_counted(ratios):
     predicted, counted = ({name: rms(x) for name, x in route.items()} for route in ratios)
     print(predicted, counted)
-    passive = [route.pop("passive 9.8") for route in (predicted, counted)]
     assert max(predicted.values()) < 0.15 and max(counted.values()) < 0.20
-    assert passive == pytest.approx([0.16, 0.22], abs=0.02)
-    if passive[0] > 0.15 or passive[1] > 0.20:
-        pytest.xfail("passive galaxies above 10^9.8 miss the goals of 15% and 20%, as the manual says")
+    assert [predicted["passive 9.8"], counted["passive 9.8"]] == pytest.approx([0.135, 0.18], abs=0.015)
 
 
 def test_lensing_stays_too_high(data):

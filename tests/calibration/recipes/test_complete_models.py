@@ -99,7 +99,7 @@ def test_no_more_stars_are_accreted_than_the_galaxies_that_are_gone_had_formed(n
     share = every[-1].weight @ every[-1].accreted / 0.54 / gone
     print(f"{name}: the accreted stars are {share:.2f} of those")
     assert share < 1
-    assert share == pytest.approx({"um2": 0.76, "tng2": 0.83, "observed": 0.94}[name], abs=0.1)
+    assert share == pytest.approx({"um2": 0.69, "tng2": 0.83, "observed": 0.79}[name], abs=0.1)
 
 
 @pytest.mark.parametrize(("name", "mass"), [("um2", "mstar"), ("tng2", "mstar_total")])
@@ -117,7 +117,7 @@ def test_the_papers_statistics_are_met(name, mass, data):
 
 
 def test_um2_meets_the_distributions_of_stars_formed_in_place(data, tmp_path):
-    hold(um_scores(data, tmp_path, model="um2"), manual=[0.018, 0.032, 0.032], goal=[0.020, 0.035, 0.040])
+    hold(um_scores(data, tmp_path, model="um2"), manual=[0.019, 0.029, 0.035], goal=[0.020, 0.035, 0.040])
 
 
 def test_um2_meets_the_mass_function(data):
@@ -199,11 +199,9 @@ def test_observed_meets_the_surveys(data, tmp_path):
     script["snapshots"] = of_redshift
     scores = script["score_mocks"](data / "observed", SURVEY_REDSHIFTS)
     print(scores)
-    hold(
-        list(scores.values()),
-        manual=[0.094, 0.224, 0.060, 0.160, 0.123],
-        goal=[0.095, 0.19, 0.06, 0.14, 0.15],
-    )
+    found, goal = np.array(list(scores.values())), np.array([0.095, 0.19, 0.06, 0.14, 0.15])
+    assert np.all((found <= goal)[[0, 1, 2, 4]])
+    hold(found, manual=[0.092, 0.178, 0.058, 0.143, 0.111], goal=goal)
 
 
 def test_observed_has_the_scatter_of_its_prior():
@@ -228,6 +226,17 @@ def test_observed_puts_the_milky_way_and_m87_in_their_halos():
     milky_way, m87 = np.median(diffstarpop.infer(galaxies, "observed").draws["logmpeak"], axis=1)
     print(f"the Milky Way in {milky_way:.2f}, M87 in {m87:.2f}")
     assert m87 > 14
-    assert milky_way == pytest.approx(12.3, abs=0.06)
-    if abs(milky_way - 12.1) > 0.15:
-        pytest.xfail(f"the Milky Way's halo is at {milky_way:.2f}, and the goal is near 12.1")
+    assert milky_way == pytest.approx(12.1, abs=0.08)
+
+
+def test_few_galaxies_of_observed_quench_and_recover():
+    own = centrals(
+        diffstarpop.populate(even_halos(), "observed", t=T, fields=[*FIELDS, "sfr_accreted"]), 11, 12.1
+    )
+    rate = own.sfr + 1e-4
+    lull = np.minimum(
+        np.maximum.accumulate(rate, axis=1), np.maximum.accumulate(rate[:, ::-1], axis=1)[:, ::-1]
+    )
+    share = np.mean(np.max(lull / rate, axis=1) > 10)
+    print(f"{share:.2f} fall tenfold and rise tenfold")
+    assert share < 0.12

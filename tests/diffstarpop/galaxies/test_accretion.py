@@ -7,7 +7,7 @@ from scipy.special import expit
 import diffstarpop
 from diffstar_core import HaloParams
 from diffstar_core._compute._compilation import tuned_jit
-from diffstarpop._galaxies._accretion import Accretion, accreted_mass
+from diffstarpop._galaxies._accretion import Accretion, Arrivals
 from diffstarpop._galaxies._donors import donor_sample, infall_rate, supply_from
 from diffstarpop._galaxies._hyperparameters import INDEX, unpack
 from diffstarpop._galaxies._model import vector_of
@@ -118,7 +118,7 @@ def test_the_gradient_by_the_hyperparameters_is_that_of_differences():
     def total(vector):
         supply = supply_from(donors, *unpack(vector)[:2], 13.8, 0.156)
         accretion = Accretion(supply, np.array([0.3, 0.9]), np.array([0.0, 1.0]))
-        return jax.numpy.log(accreted_mass(accretion, halo, jax.numpy.array([4.0, 13.8]), 13.8)).sum()
+        return jax.numpy.log(Arrivals(accretion, halo, 13.8).surviving(jax.numpy.array([4.0, 13.8]))).sum()
 
     both, vector = tuned_jit(jax.value_and_grad(total)), vector_of(MODEL)
     gradient = both(vector)[1]
