@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from difflib import get_close_matches
 from typing import NamedTuple
 
-from ..._io._tables import Header, listing, split_label
+from ..._io._tables import Header, first_of, listing, split_label
 from ..._support import DiffstarPopWarning, InputError
 
 MICROJANSKY = {"jy": 1e6, "mjy": 1e3, "ujy": 1.0, "μjy": 1.0, "microjy": 1.0, "njy": 1e-3}
@@ -20,6 +20,8 @@ AB = re.compile(r"(mag|ab|[ _()])*", re.IGNORECASE)
 COLUMN = re.compile(
     rf"(?P<kind>mag|flux)_(?P<band>.+?)(_(?P<role>error|err|upper_limit))?(_(?P<unit>{'|'.join(MICROJANSKY)}))?"
 )
+REDSHIFTS = ("redshift", "redshift_observed")
+"""The first of these that a table has is read. The second is that of a lightcone from `export`."""
 LOOKS_PHOTOMETRIC = re.compile(r"(?<!abs)mag|flux|limit|upper")
 LOOKS_LIKE_REDSHIFT = re.compile(r"redshift|^(z|z_?(spec|phot|best|obs|err)\w*|(spec|photo?)_?z\w*)$")
 
@@ -72,10 +74,15 @@ def find_bands(
     bands = [_band(header, file, columns, wanted or known, flux_unit) for columns in roles.values()]
     if flux_unit is not None and not any(band.microjansky for band in bands):
         raise InputError(f"{file}: --flux-unit is given, but the table has magnitudes and no fluxes")
-    used = {"redshift", "redshift_error", *(x[0] for columns in roles.values() for x in columns.values())}
+    redshift = first_of(REDSHIFTS, header.names) or REDSHIFTS[0]
+    used = {
+        redshift,
+        "redshift_error",
+        *(x[0] for columns in roles.values() for x in columns.values()),
+    }
     for pattern, advice in (
         (LOOKS_PHOTOMETRIC, "a band is mag_<band> or flux_<band>, with _error and _upper_limit after that"),
-        (LOOKS_LIKE_REDSHIFT, "the redshift is read from redshift and redshift_error"),
+        (LOOKS_LIKE_REDSHIFT, f"the redshift is read from {redshift} and redshift_error"),
     ):
         if unused := [name for name in header.names if pattern.search(name) and name not in used]:
             why = "--bands leaves them out" if wanted and all(map(COLUMN.fullmatch, unused)) else advice

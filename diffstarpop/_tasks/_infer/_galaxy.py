@@ -1,6 +1,7 @@
 """One observed galaxy: the standard normal numbers that stand for it, and its draws."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,8 @@ class Setting(NamedTuple):
     mixing: np.ndarray | None
     """That of `burst_mixing`, or None without bursts."""
     floors: Floors
+    wavelengths: np.ndarray
+    """The bands', Angstrom."""
     z_max: float
     """The highest redshift of a galaxy that has none given."""
 
@@ -53,7 +56,8 @@ class _Galaxy:
         self._setting, self._redshift, self._redshift_error = setting, data.redshift, data.redshift_error
         self._first = int(np.isnan(data.redshift) or data.redshift_error > 0)
         self.dimensions = self._first + 4 + len(DEVIATES) + (0 if setting.mixing is None else len(BURSTS))
-        self.likelihood = Likelihood(data, setting.floors)
+        self.likelihood = partial(Likelihood, data, setting.floors, setting.wavelengths)
+        self._exact = None if self._first else self.likelihood(np.asarray(data.redshift))
         known = np.isfinite(data.flux)
         sure = np.where(data.upper_limit, data.flux / 3, np.maximum(data.flux - data.error, 0))[known]
         typical = max(sure.max(), data.error[known].min()) if known.any() else 1e-3
@@ -87,12 +91,13 @@ class _Galaxy:
         """ln of the posterior over the deviates' density, and the values to keep."""
         variants, log_prior = self.variants(x)
         properties, flux = self._setting.fluxes(variants)
-        log_factor, log_odds = self.likelihood.amplitude(flux, x[:, self._first + 3])
+        likelihood = self._exact or self.likelihood(variants.redshift)
+        log_factor, log_odds = likelihood.amplitude(flux, x[:, self._first + 3])
         flux *= np.exp(log_factor)[:, None]
         properties[:, :2] += log_factor[:, None] / math.log(10)
         logm0 = variants.traits[:, TRAITS.index("logm0")]
         kept = logm0, np.broadcast_to(variants.redshift, len(x)), properties, log_factor, flux, x
-        return log_prior + log_odds + self.likelihood(flux), np.column_stack(kept)
+        return log_prior + log_odds + likelihood(flux), np.column_stack(kept)
 
     def ordinariness(self, x: np.ndarray, log_factor: np.ndarray) -> np.ndarray:
         """The chance that the prior gives dust, metals, bursts and a factor as far from the usual."""
@@ -122,7 +127,7 @@ def _fit(
     named = dict(zip(COLUMNS, values.T, strict=False))
     flux, x = np.split(values[:, len(COLUMNS) :], [len(data.flux)], axis=1)
     variants = galaxy.variants(x)[0]
-    best, fit = galaxy.likelihood.judge(flux[:PARTICLES])
+    best, fit = galaxy.likelihood(named["redshift"][:PARTICLES]).judge(flux[:PARTICLES])
     spectrum = setting.fluxes.spectrum(galaxy.variants(x[:PARTICLES])[0], best)
     drawn = named | {"traits": variants.traits, "factors": variants.factors, "flux": flux}
     return {

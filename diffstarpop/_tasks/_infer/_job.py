@@ -11,7 +11,7 @@ from ..._io._tables import Span, TableFile
 from ..._support import InputError
 from .._run import Outcome, Rows, fingerprint_files
 from ._measurements import Measurements
-from ._observations import key_of
+from ._observations import id_column, key_of
 from ._photometry import Fitting
 from ._posterior import PIECE_VALUES, as_stored
 from ._warnings import warn_of_counts
@@ -68,8 +68,8 @@ class InferJob:
 
 def _refuse_repeat(file: TableFile, spans: list[Span], rows: tuple[int, int]) -> None:
     start, places = 0, []
-    for table in (file.read(span, ["id"]) for span in spans):
+    for table in (file.read(span) for span in spans):
         places += [(table, row - start) for row in rows if 0 <= row - start < len(table)]
         start += len(table)
     (first, earlier), (second, later) = places
-    second.fail(later, f"duplicate id {second.text('id')[later]}, as in {first.where(earlier)}")
+    second.fail(later, f"duplicate id {second.text(id_column(second))[later]}, as in {first.where(earlier)}")

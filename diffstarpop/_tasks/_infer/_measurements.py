@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..._halos import MAX_REDSHIFT
-from ..._io._tables import Table
-from ..._support import DiffstarPopWarning
-from ._columns import BandColumns
+from ..._io._tables import Table, first_of
+from ..._support import DiffstarPopWarning, InputError
+from ._columns import REDSHIFTS, BandColumns
 from ._observations import read_ids, read_marks, without_sign
 
 ZERO_POINT = 23.9
@@ -51,9 +51,16 @@ class Measurements:
         return Measurements(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
-def read_measurements(table: Table, bands: Sequence[BandColumns], error_floor: float) -> Measurements:
-    """Refuse the first row that cannot be meant as it stands. No error is below `error_floor` magnitudes."""
-    columns = zip(*(_band(table, band, error_floor) for band in bands), strict=True)
+def read_measurements(
+    table: Table, bands: Sequence[BandColumns], error_floor: float, *, stands_in: bool = False
+) -> Measurements:
+    """Refuse the first row that cannot be meant as it stands. No error is below `error_floor` magnitudes.
+
+    If the floor `stands_in`, it is the error of the bands that have no column of errors.
+    """
+    columns = zip(
+        *(_band(table, band, error_floor, stands_in and error_floor > 0) for band in bands), strict=True
+    )
     return Measurements(read_ids(table), *_redshifts(table), *map(np.column_stack, columns))
 
 
@@ -64,15 +71,15 @@ def _is_mark(values: np.ndarray) -> np.ndarray:
 
 
 def _redshifts(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    if "redshift" not in table:
+    if not (name := first_of(REDSHIFTS, table.columns)):
         if "redshift_error" in table:
             table.numbers("redshift")
         return np.full(len(table), np.nan), np.zeros(len(table))
-    redshift = table.numbers("redshift", allow_empty=True)
+    redshift = table.numbers(name, allow_empty=True)
     known = ~(_is_mark(redshift) | (redshift == -1))
     table.require(
         ~known | ((redshift >= MIN_REDSHIFT) & (redshift <= MAX_REDSHIFT)),
-        "redshift",
+        name,
         redshift,
         f"but must be from {MIN_REDSHIFT:g} to {MAX_REDSHIFT:g}; leave it empty where it is unknown",
     )
@@ -82,7 +89,7 @@ def _redshifts(table: Table) -> tuple[np.ndarray, np.ndarray]:
     return np.where(known, redshift, np.nan), error
 
 
-def _band(table: Table, band: BandColumns, floor: float) -> tuple[np.ndarray, ...]:
+def _band(table: Table, band: BandColumns, floor: float, stands_in: bool) -> tuple[np.ndarray, ...]:
     """One band's flux, error, and whether each is a limit and has the floor's error."""
     sign = ">" if band.microjansky is None else "<"
     hint = LIMIT_HINT.format(band.value, f"{sign}26.5" if band.microjansky is None else f"{sign}0.1")
@@ -91,10 +98,14 @@ def _band(table: Table, band: BandColumns, floor: float) -> tuple[np.ndarray, ..
         limit |= read_marks(table, band.limit, hint)
     value = table.numbers(band.value, allow_empty=True, allow_infinite=True)
     name = band.error or f"{band.value}_error"
-    if band.error or not np.all(limit | _is_mark(value)):
+    if band.error:
         error = table.numbers(name, allow_empty=True, allow_infinite=True)
+    elif stands_in or np.all(limit | _is_mark(value)):
+        error = np.where(limit | _is_mark(value), np.nan, 0)
     else:
-        error = np.full(len(table), np.nan)
+        raise InputError(
+            f"{table.name}: there is no column '{name}'; add it, or give one error with --error-floor"
+        )
 
     if band.microjansky is None:
         missing, no_error = _is_mark(value), _is_mark(error)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._galaxies import STELLAR_MASSES
 from ..._halos import first_repeat
-from ..._io._tables import Table
+from ..._io._tables import Table, first_of
 from ..._support import DiffstarPopWarning, InputError
 
 RANGES = {
@@ -83,12 +83,17 @@ def _mass_column(table: Table) -> str:
     return chosen
 
 
+def id_column(table: Table) -> str:
+    """Its name. The second is the one that `export` writes."""
+    return first_of(("id", "galaxy_id"), table.columns) or "id"
+
+
 def read_ids(table: Table) -> np.ndarray:
     """The galaxies' numbers or names, which must differ."""
-    names = table.text("id")
+    names = table.text(id_column(table))
     if "" in names:
         table.fail(names.index(""), "id is missing")
-    ids = table.values("id")
+    ids = table.values(id_column(table))
     ids = ids if ids.dtype.kind in "iu" else np.array(names, dtype=object)
     if rows := first_repeat(ids):
         table.fail(rows[1], f"duplicate id {names[rows[1]]}, as in {table.where(rows[0])}")

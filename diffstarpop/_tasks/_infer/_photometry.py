@@ -107,11 +107,14 @@ class Fitting:
             fluxes,
             mixing,
             self.floors,
+            np.exp([band.log_center for band in self.observer.bands]),
             self.z_max,
         )
 
     def read(self, table: Table) -> Measurements:
-        return read_measurements(table, self.columns, self.floors.levels[0])
+        return read_measurements(
+            table, self.columns, self.floors.levels[0], stands_in=self.floors != FITTED_FLOORS
+        )
 
     def fit(self, data: Measurements, progress: Progress | None = None) -> Posterior:
         """The posteriors of some rows."""

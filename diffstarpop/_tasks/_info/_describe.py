@@ -32,7 +32,7 @@ def describe(paths: Sequence[Path], options: ReadOptions) -> str:
     if all(map(_is_model, paths)):
         return "\n\n".join(load_model(str(path)).describe() for path in paths)
     if all(map(is_catalog, paths)):
-        reports = [_halos(open_source(path, options), _drawn_at(path)) | _catalog(path) for path in paths]
+        reports = [_halos(open_source(path, options), *_drawn(path)) | _catalog(path) for path in paths]
     elif all(map(is_posterior, paths)):
         reports = [describe_posterior(path) for path in paths]
     elif all(map(table_kind, paths)):
@@ -49,18 +49,19 @@ def _is_model(path: Path) -> bool:
         return file.read(64).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
 
 
-def _drawn_at(path: Path) -> float | None:
-    """The redshift whose halos a catalog holds. Their masses today are only a forecast.
+def _drawn(path: Path) -> tuple[float | None, str]:
+    """The redshift whose halos a catalog holds, and the shipped model whose range they are to lie in.
 
-    It is None for a lightcone.
+    Their masses today are only a forecast. The redshift is None for a lightcone.
     """
     head = peek_catalog(path)[0]
-    return None if head.is_lightcone else head.attrs.get("at_redshift", 0.0)
+    model = head.attrs["model"] if head.attrs.get("model") in SHIPPED else "um"
+    return None if head.is_lightcone else head.attrs.get("at_redshift", 0.0), model
 
 
-def _halos(source: Source, redshift: float | None = 0.0) -> Lines:
+def _halos(source: Source, redshift: float | None = 0.0, model: str = "um") -> Lines:
     ids, masses, times, satellites, outside, last = [], [], [], 0, 0, None
-    low, high = load_model().logm0_range
+    low, high = load_model(model).logm0_range
     with Progress("read", len(source.pieces)) as progress:
         for piece in source.pieces:
             if len(raw := source.read(piece)):
@@ -81,7 +82,7 @@ def _halos(source: Source, redshift: float | None = 0.0) -> Lines:
         "halos": f"{count:,} ({count - satellites:,} centrals, {satellites:,} satellites)",
         "halo_id": f"{halo_id.min()} to {halo_id.max()}",
         "log10 peak mass": f"{min(masses):.2f} to {max(masses):.2f} (Msun, no h)" if masses else "no masses",
-        "warning": f"{outside:,} lie outside the calibrated range of um, {low:.4g} to {high:.4g}"
+        "warning": f"{outside:,} lie outside the calibrated range of {model}, {low:.4g} to {high:.4g}"
         if outside
         else "",
         "times": grid + time_range(times, source.cosmology) if times else "",

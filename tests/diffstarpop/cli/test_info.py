@@ -56,6 +56,15 @@ def test_a_catalog(tmp_path, info):
     assert "2, 5.9 to 13.8 Gyr" in text and "histories: sfr [Msun/yr]" in text
 
 
+def test_a_catalog_is_held_to_the_range_of_its_own_model(tmp_path, info):
+    catalog = diffstarpop.populate(write(tmp_path, HALO_TABLE), t=[13.8, 5.9], fields=["sfr"])
+    catalog.halo["logm0"][:] = 10.5
+    for model in "um", "observed":
+        catalog.attrs["model"] = model
+        catalog.save(tmp_path / f"{model}.h5")
+        assert ("outside the calibrated range" in info(tmp_path / f"{model}.h5")) == (model == "um")
+
+
 def test_targets(tmp_path, info):
     text = info(write(tmp_path, "statistic,quantity,value,error\nmean,quenched,0.5,0.1\n"))
     assert "targets: statistics rows: 1" in text and "quenched" in text

@@ -21,7 +21,7 @@ def read(tmp_path):
             (path := tmp_path / "table.csv").write_text(text.replace("<g>", "sdss2010-g") + "\n")
         table = read_table(path)
         bands = find_bands(table.header, table.name, KNOWN, wanted=wanted, flux_unit=flux_unit)
-        return read_measurements(table, bands, floor), [band.band for band in bands]
+        return read_measurements(table, bands, floor, stands_in=True), [band.band for band in bands]
 
     with warnings.catch_warnings(action="error", category=DiffstarPopWarning):
         yield read
@@ -34,6 +34,12 @@ def test_magnitudes_become_microjansky_with_a_floor(read):
     np.testing.assert_allclose(data.error / data.flux, np.array([[0.1], [0.05], [0.05]]) / 1.0857, rtol=1e-4)
     assert data.floored[:, 0].tolist() == [False, True, True]
     assert np.isnan(data.redshift).all()
+
+
+def test_a_lightcone_is_read_as_it_was_exported(read):
+    data, _ = read("galaxy_id,redshift_observed,mag_<g>,absmag_<g>\n7,0.5,23.9,-19\n8,0.6,99,99", floor=0.1)
+    assert (data.id.tolist(), data.redshift.tolist()) == ([7, 8], [0.5, 0.6])
+    np.testing.assert_allclose(data.error[:, 0], [0.1 / 1.0857, np.nan], rtol=1e-4)
 
 
 def test_spelling_tells_two_like_bands_apart(read):

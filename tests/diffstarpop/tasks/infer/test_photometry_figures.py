@@ -36,13 +36,13 @@ def test_the_atlas_counts_as_many_galaxies_as_there_are_halos():
 
 def test_candels_has_the_published_masses(data):
     light = data / "light"
-    table, published = (Table.read(light / f"{name}.csv")[::4] for name in ("candels", "candels_published"))
+    table, published = (Table.read(light / f"{name}.csv") for name in ("candels", "candels_published"))
     posterior = fitted(table, filters=light / "candels_filters", cosmology="Om=0.3,h=0.7")
     codes = [np.ma.filled(published[name], np.nan) for name in published.colnames if "mstar" in name]
     miss = np.median(posterior.draws["logmstar_total"], axis=1) - np.nanmedian(codes, axis=0)
     scatter, good = 1.4826 * np.median(np.abs(miss - np.median(miss))), np.mean(posterior.flag == 0)
     print(f"offset {np.median(miss):+.3f}, NMAD {scatter:.3f}, good {good:.0%}")
     assert abs(np.median(miss)) < 0.12
-    assert scatter < 0.23 and good > 0.8
+    assert scatter < 0.18 and good >= 0.94
     if scatter > 0.13 or good < 0.95:
-        pytest.xfail(f"NMAD {scatter:.2f} and {good:.0%} good miss the goals of 0.13 and 95%")
+        pytest.xfail(f"NMAD {scatter:.2f} and {good:.0%} good; the goals are 0.13 and 95%")
