@@ -6,7 +6,7 @@ PYTEST := -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 QUICK := $(PYTEST) -m "not slow"
 SPHINX := -m sphinx --quiet --fail-on-warning --fresh-env docs
 
-.PHONY: demo quick test oldest lint docs benchmark benchmark-light wheel
+.PHONY: demo quick test oldest lint docs benchmark benchmark-light benchmark-infer wheel
 
 # Each set of extras has its own stamp, so that the demo does not wait for halotools to compile.
 $(VENV)/.base: pyproject.toml
@@ -71,6 +71,14 @@ wheel: $(VENV)/.test
 
 benchmark-light: $(VENV)/.test .venv-dsps/.installed
 	$(BIN)/python -m benchmarks.light .venv-dsps/bin/python
+
+.venv-bagpipes/.installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet bagpipes nautilus-sampler
+	touch $@
+
+benchmark-infer: $(VENV)/.test .venv-bagpipes/.installed
+	$(BIN)/python -m benchmarks.infer --peer .venv-bagpipes/bin/python
 
 benchmark: $(VENV)/.base .venv-diffstar-0.3.4/.installed .venv-diffstar-1.0.3/.installed
 	$(BIN)/python -m benchmarks.run .venv-diffstar-0.3.4/bin/python .venv-diffstar-1.0.3/bin/python $(JOBS)

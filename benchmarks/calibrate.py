@@ -1,4 +1,4 @@
-"""Seconds for one step of calibration, and their growth with the halos."""
+"""Seconds for one step of calibration, and for a whole run."""
 
 import tempfile
 from pathlib import Path
@@ -11,11 +11,13 @@ from calibration._objective._objective import Objective
 from calibration._solve._curvature import make_jacobian
 from calibration._solve._training import Trainer
 
+from .forward import peer
+from .scale import timed_command
 from .timing import measure
 
-
-def _step(tables: list[Path], halos: diffstarpop.Catalog, batch_size: int) -> dict[str, float]:
-    return step_cost(Objective(tables, halos=halos, batch_size=batch_size))
+DATA = Path(__file__).resolve().parents[2] / "shared/data/um"
+PEER_TIMES = np.linspace(0.1, 13.8, 30)
+"""Gyr. A coarse grid for the peer's stellar masses, in its favour."""
 
 
 def step_cost(problem: Objective) -> dict[str, float]:
@@ -26,14 +28,23 @@ def step_cost(problem: Objective) -> dict[str, float]:
     return {"seconds_per_step": 1 / found["rate"], "compile": found["compile"]}
 
 
-def run() -> dict[str, dict[str, float]]:
-    """On a mock's distributions of stellar mass and sSFR today."""
+def run(peer_python: str) -> dict[str, dict[str, float]]:
+    """On a mock's distributions of stellar mass and sSFR today, beside a like step of diffstar 1.0.3."""
     small, large = (diffstarpop.mock(count, t=[13.8]) for count in (15_000, 150_000))
+    theirs = peer(peer_python, "step", large, PEER_TIMES)
     with tempfile.TemporaryDirectory() as folder:
         tables = calibration.measure(small, distributions=True).save(Path(folder, "targets.csv"))[1:]
-        return {
-            "15,000 halos, batches of 4,096": _step(tables, small, 4096),
-            "150,000 halos, batches of 4,096": _step(tables, large, 4096),
-            "15,000 halos, batches of 16,384": _step(tables, small, 2**14),
-            "150,000 halos, batches of 131,072": _step(tables, large, 2**17),
-        }
+        found = {"peer": theirs}
+        for halos, batch_size in (small, 8192), (large, 8192):
+            ours = step_cost(Objective(tables, halos=halos, batch_size=batch_size))
+            ours["times_the_peer"] = batch_size / ours["seconds_per_step"] / theirs["rate"]
+            found[f"{len(halos):,} halos, batches of {batch_size:,}"] = ours
+    return found
+
+
+def whole(data: Path = DATA) -> dict[str, float]:
+    """The plain command on UniverseMachine's tables, with nothing compiled, and the model's three scores."""
+    tables, halos = [data / f"{name}_pdf.csv" for name in ("mstar", "ssfr")], data / "weighted_halos.csv"
+    with tempfile.TemporaryDirectory() as folder:
+        found = timed_command(Path(folder), "calibrate", *tables, "--halos", halos, "-o", "model.json")
+        return found | diffstarpop.load_model(Path(folder, "model.json")).provenance["scores"]["fitted"]

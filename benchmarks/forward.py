@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -20,23 +21,24 @@ FIELDS = ("sfr", "mstar")
 COUNT = 100_000
 
 
-def _peer(python: str, job: str, catalog: diffstarpop.Catalog) -> dict[str, float]:
+def peer(python: str, job: str, catalog: diffstarpop.Catalog, t: np.ndarray = TIMES) -> dict[str, float]:
+    """A job of `peer_forward.py`, on a catalog's halos at the times `t` in Gyr."""
     with tempfile.TemporaryDirectory() as folder:
         inputs = Path(folder, "inputs.npz")
-        np.savez(inputs, t=TIMES, **catalog.params._asdict(), **catalog.halo_params._asdict())
+        np.savez(inputs, t=t, **catalog.params._asdict(), **catalog.halo_params._asdict())
         command = [python, Path(__file__).with_name("peer_forward.py"), job, inputs]
         # Without NPROC, the peer's population call hangs on two cores.
-        environment = os.environ | {"NPROC": "8"} if job == "populate" else None
+        environment = os.environ | {"NPROC": "8"} if job != "evolve" else None
         done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True, timeout=900)
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def _beside(peer: dict[str, float], calls: dict) -> dict[str, dict[str, float]]:
-    results = {"peer": peer}
+def _beside(theirs: dict[str, float], calls: dict) -> dict[str, dict[str, float]]:
+    results = {"peer": theirs}
     for name, call in calls.items():
         jax.clear_caches()
         ours = measure(call, COUNT)
-        results[name] = ours | {"times_the_peer": ours["rate"] / peer["rate"]}
+        results[name] = ours | {"times_the_peer": ours["rate"] / theirs["rate"]}
     return results
 
 
@@ -50,18 +52,28 @@ def evolve(peer_python: str) -> dict[str, dict[str, float]]:
         "the same, inside the user's jit": lambda: nested(*rows),
         "all four default fields": lambda: diffstar_core.evolve(*rows, TIMES),
     }
-    return _beside(_peer(peer_python, "evolve", catalog), calls)
+    return _beside(peer(peer_python, "evolve", catalog), calls)
 
 
-def populate(peer_python: str) -> dict[str, dict[str, float]]:
-    """Parameters, SFR and stellar mass in memory, beside diffstar 1.0.3 on its whole grid."""
+def populate(peer_python: str) -> dict[str, dict]:
+    """In memory, beside diffstar 1.0.3. That gives SFRs alone, and needs its whole grid for a mass."""
     catalog = diffstarpop.mock(COUNT, t=[13.8], fields=["mhalo"])
     halos = diffstarpop.Halos(catalog.halo_id, catalog.halo_params, catalog.halo["upid"])
-    calls = {
-        "100 times": lambda: diffstarpop.populate(halos, t=TIMES, fields=FIELDS).sfr,
-        "one time": lambda: diffstarpop.populate(halos, t=[13.8], fields=FIELDS).sfr,
+
+    def ours(t: np.ndarray, *fields: str) -> Callable:
+        return lambda: diffstarpop.populate(halos, t=t, fields=fields).sfr
+
+    whole = {
+        "sfr and mstar": ours(TIMES, *FIELDS),
+        "sfr": ours(TIMES, "sfr"),
+        "sfr and mstar at the last time": ours(TIMES[-1:], *FIELDS),
     }
-    return _beside(_peer(peer_python, "populate", catalog), calls)
+    return {
+        "100 times": _beside(peer(peer_python, "populate", catalog), whole),
+        "one time": _beside(
+            peer(peer_python, "populate", catalog, TIMES[-1:]), {"sfr": ours(TIMES[-1:], "sfr")}
+        ),
+    }
 
 
 def accretion() -> dict[str, dict[str, float]]:

@@ -32,6 +32,8 @@ COSMOLOGY = "Om=0.3,h=0.7"
 CODES = ("bagpipes", "prospector", "beagle", "cigale")
 SELECTION, DEPTH, Z_MAX = "WFC3_F160W", 25.0, 6.0
 """Mocks are cut at this observed magnitude, and are drawn to this redshift."""
+DISTANT = (2.7, 3.3)
+"""The redshifts of one mock."""
 CALIBRATION = 0.03
 """Magnitudes. A mock's errors are this and the sky's, in quadrature."""
 
@@ -103,13 +105,14 @@ class Bench:
         return fitting.fit(fitting.read(table_from_columns(columns)))
 
     @cache  # noqa: B019
-    def mock(self, model: str, bursts: bool, size: int) -> tuple[Table, dict[str, np.ndarray]]:
+    def mock(self, model: str, bursts: bool, size: int, distant: bool) -> tuple[Table, dict[str, np.ndarray]]:
         """A noisy lightcone's table, and its truth. The sky's noise in each band is the median in CANDELS."""
         real, rng = Table.read(self.data / "candels.csv"), np.random.default_rng(1)
         options = {"bands": self.bands, "filters": self.filters, "limit": {SELECTION: DEPTH + 0.5}}
         cone = diffstarpop.lightcone(
-            area=size / 4e4,
-            z_max=Z_MAX,
+            area=size / (5e3 if distant else 4e4),
+            z_min=DISTANT[0] if distant else 0,
+            z_max=DISTANT[1] if distant else Z_MAX,
             min_mass=9.5,
             model=model,
             bursts=bursts,
@@ -139,9 +142,11 @@ class Bench:
         }
         return table[rows], {name: values[rows] for name, values in truth.items()}
 
-    def against_truth(self, model: str, bursty: bool, *, redshift: bool = True, **options: Any) -> dict:
+    def against_truth(
+        self, model: str, bursty: bool, *, redshift: bool = True, distant: bool = False, **options: Any
+    ) -> dict:
         """For each quantity: how often the 68% interval holds the truth, and the median's offset and NMAD."""
-        table, truth = self.mock(model, bursty, self.size)
+        table, truth = self.mock(model, bursty, self.size, distant)
         posterior = self.fit(table, redshift=redshift, **options)
         found: dict[str, Any] = {
             "galaxies": len(table),
@@ -191,6 +196,7 @@ class Bench:
     def coverage(self) -> dict:
         return {
             "known redshift": self.against_truth(self.model, False),
+            "at z = 3": self.against_truth(self.model, False, distant=True),
             "bursty mock, --bursts": self.against_truth(self.model, True, bursts=True),
             "the same, fitted without bursts": self.against_truth(self.model, True),
             "no redshift": self.against_truth(self.model, False, redshift=False),

@@ -6,6 +6,7 @@ Each job is tried at several batch sizes, and the peer is credited with its best
 import json
 import sys
 from collections.abc import Callable
+from functools import partial
 
 import diffmah
 import diffstar
@@ -30,16 +31,47 @@ def evolve(columns: Columns, t: jax.Array) -> Callable:
     return lambda: diffstar.calc_sfh_galpop(galaxy, halo, t, return_smh=True)
 
 
-def populate(columns: Columns, t: jax.Array) -> Callable:
-    from diffstar.diffstarpop import DEFAULT_DIFFSTARPOP_PARAMS, mc_diffstar_sfh_galpop
+def _population(columns: Columns, t: jax.Array) -> Callable:
+    from diffstar.diffstarpop import mc_diffstar_sfh_galpop
 
     zeros = jnp.zeros_like(columns["logm0"])
     centrals = (columns["logm0"], zeros.astype(int) - 1, zeros, zeros, zeros - 100)
-    arguments = (DEFAULT_DIFFSTARPOP_PARAMS, halo_params(columns), *centrals, jax.random.key(0), t)
-    return lambda: mc_diffstar_sfh_galpop(*arguments, lgt0=np.log10(13.8), fb=0.156)
+    arguments = (halo_params(columns), *centrals, jax.random.key(0), t)
+    return lambda model: mc_diffstar_sfh_galpop(model, *arguments, lgt0=np.log10(13.8), fb=0.156)
 
 
-JOBS = {"evolve": (evolve, (1000, 5000)), "populate": (populate, (5000, 50_000))}
+def populate(columns: Columns, t: jax.Array) -> Callable:
+    from diffstar.diffstarpop import DEFAULT_DIFFSTARPOP_PARAMS
+
+    return partial(_population(columns, t), DEFAULT_DIFFSTARPOP_PARAMS)
+
+
+def _shares(x: jax.Array, edges: np.ndarray) -> jax.Array:
+    """Each value's smooth share of each bin; shape (bins, values)."""
+    return -jnp.diff(jax.nn.sigmoid((x - edges[:, None]) / (0.3 * (edges[1] - edges[0]))), axis=0)
+
+
+def step(columns: Columns, t: jax.Array) -> Callable:
+    """The gradient of a loss on today's distributions of stellar mass by halo mass, and of sSFR by that."""
+    from diffstar.diffstarpop import DEFAULT_DIFFSTARPOP_U_PARAMS, get_bounded_diffstarpop_params
+
+    def loss(unbounded: tuple, columns: Columns) -> jax.Array:
+        _, _, main, quenched, share, _ = _population(columns, t)(get_bounded_diffstarpop_params(unbounded))
+        sfr, weight = jnp.concatenate([main, quenched]), jnp.concatenate([1 - share, share])
+        mass = jnp.log10(jnp.trapezoid(sfr, t) + 1e-9) + 9
+        by_halo = _shares(jnp.tile(columns["logm0"], 2), np.linspace(11, 14.5, 8)) * weight
+        by_mass = _shares(mass, np.linspace(7, 13, 25))
+        rates = _shares(jnp.log10(sfr[:, -1] + 1e-9) - mass, np.linspace(-13, -8, 30))
+        return jnp.sum((by_halo @ by_mass.T) ** 2) + jnp.sum(((by_mass[8:18:2] * weight) @ rates.T) ** 2)
+
+    return partial(jax.jit(jax.value_and_grad(loss)), DEFAULT_DIFFSTARPOP_U_PARAMS, columns)
+
+
+JOBS = {
+    "evolve": (evolve, (1000, 5000)),
+    "populate": (populate, (5000, 50_000)),
+    "step": (step, (4096, 16_384)),
+}
 
 if __name__ == "__main__":
     job, sizes = JOBS[sys.argv[1]]

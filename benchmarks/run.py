@@ -32,7 +32,8 @@ def main() -> None:
         "populate": lambda: forward.populate(arguments.new_peer),
         "accretion": forward.accretion,
         "fit": lambda: fit.run(arguments.new_peer),
-        "calibrate": calibrate.run,
+        "step": lambda: calibrate.run(arguments.new_peer),
+        "calibrate": calibrate.whole,
         "clustering": clustering.run,
         "scale": _scale,
     }
