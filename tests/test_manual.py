@@ -39,6 +39,7 @@ def test_the_snippets_of_a_page_run_in_order(page, monkeypatch, tmp_path):
     Path("page.py").write_text("\n".join(lines))
     done = subprocess.run([sys.executable, "page.py"], capture_output=True, text=True, timeout=1200)
     assert done.returncode == 0, done.stderr
+    assert page.name != "README.md" or "warning" not in done.stderr.lower()
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
