@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 from scipy.stats import norm
 
-from diffstar_core._compute import real, stored, triweight_cdf
+from diffstar_core._compute import elementwise, real, stored, triweight_cdf
 from diffstar_core._equations import LOG_SSFR_FLOOR
 from diffstarpop._galaxies import MAGNITUDES, QUANTITIES, ramp
 
@@ -30,14 +30,19 @@ def within(x: Array, cuts: Sequence[Cut], softness: Array) -> Array:
             np.where((edge <= LOG_SSFR_FLOOR) & (smoothing == 0), -np.inf, edge) for edge in (low, high)
         )
     low, high = np.maximum(low, -1e9), np.clip(high, -1e9, 1e9)
-    if scatter.all():
-        sigma = np.hypot(smoothing, scatter)
-        return ndtr((x - low) / sigma) - ndtr((x - high) / sigma)
-    if smoothing.all():
-        return triweight_cdf((x - low) * (1 / smoothing)) - triweight_cdf((x - high) * (1 / smoothing))
     least = np.minimum(QUANTITIES[cuts[0].quantity].ramp, (high - low) / 4)
-    sigma = jnp.where(smoothing > 0, smoothing, softness * least)
-    return ramp(x - low, sigma) - ramp(x - high, sigma)
+
+    @elementwise
+    def shares(x: Array, softness: Array) -> Array:
+        if scatter.all():
+            blur = np.hypot(smoothing, scatter)
+            return ndtr((x - low) / blur) - ndtr((x - high) / blur)
+        if smoothing.all():
+            return triweight_cdf((x - low) * (1 / smoothing)) - triweight_cdf((x - high) * (1 / smoothing))
+        sigma = jnp.where(smoothing > 0, smoothing, softness * least)
+        return ramp(x - low, sigma) - ramp(x - high, sigma)
+
+    return shares(x, jax.lax.stop_gradient(softness))
 
 
 def shared_sums(

@@ -197,7 +197,7 @@ class Objective:
         occupations = self.tally.occupations
         if not occupations.tracers:
             return []
-        sums = self.mean_sums(vector, (self.batch(EVALUATION, number) for number in range(8)))
+        sums = self.mean_sums(vector, (self.smooth_batch(EVALUATION, number) for number in range(8)))
         return [self.targets[number] for number in sorted(occupations.incomplete(sums.table))]
 
     @cached_property

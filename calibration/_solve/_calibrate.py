@@ -3,18 +3,16 @@
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from diffstar_core._compute import in_threads
 from diffstarpop import InputError, Model, __version__, load_model
 from diffstarpop._galaxies import vector_of, with_vector
 from diffstarpop._support import PathLike, Progress, check_output
 
-from .._objective import POSTERIOR, Objective
+from .._objective import Objective
 from .._targets import Target, TargetSource
 from ._checkpoint import FIRST_STEPS, STEPS, default_steps, load_checkpoint, resumes_exactly, save_checkpoint
 from ._comparison import Comparison, comparison_of, target_key, target_of
@@ -128,10 +126,7 @@ def solve(
     stage = trainer.best_stage(state)
     z, held_out = state.mean_z[stage], [target_key(objective.targets[number]) for number in left_out]
     model = objective.model(z)
-    tasks: list[Callable[[], Any]] = [partial(comparison_of, objective, vector_of(model), held_out)]
-    if draws:  # Their program is compiled meanwhile.
-        tasks.append(partial(objective.mean_sums, vector_of(model), [objective.smooth_batch(POSTERIOR)], 1.0))
-    comparison: Comparison = in_threads(lambda task: task(), tasks)[0]
+    comparison = comparison_of(objective, vector_of(model), held_out)
     vectors = np.empty((0, len(vector_of(model))))
     if draws:
         pulls = np.nan_to_num(np.concatenate([outcome.pulls for outcome in comparison.outcomes]))

@@ -136,7 +136,9 @@ def target_key(target: Target) -> str:
 def predict(objective: Objective, vector: np.ndarray, halos: int = EVALUATION_HALOS) -> np.ndarray:
     """All targets' values for these hyperparameters, with sharp cuts and halos that no step has seen."""
     count = -(-halos // (2 * len(objective.pools) * objective.batches.count))
-    sums = objective.mean_sums(vector, (objective.batch(EVALUATION, number) for number in range(count)))
+    sums = objective.mean_sums(
+        vector, (objective.smooth_batch(EVALUATION, number) for number in range(count))
+    )
     values = np.asarray(objective.compiled_values(sums), float)
     census = np.array([t.is_density for t in objective.targets])[objective.tally.owner]
     return np.where((objective.tally.counts(sums) > 0) | census, values, np.nan)
@@ -176,7 +178,7 @@ def _incomplete(objective: Objective, vector: np.ndarray, values: np.ndarray) ->
     lowest = np.array(
         [pool.mass_at(epoch).min() for pool, epoch in zip(objective.pools, objective.epochs, strict=True)]
     )
-    batches = [objective.batch(EVALUATION, number) for number in range(16)]
+    batches = [objective.smooth_batch(EVALUATION, number) for number in range(8)]
     edge = [
         b._replace(weight=b.weight * (log_halo_mass(b.halo, log_t, log_t0) < lowest[:, None] + 0.1))
         for b in batches

@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike
 
-from diffstar_core._compute import in_threads, tuned_jit
+from diffstar_core._compute import side_by_side, tuned_jit
 
 from .._objective import TRAINING, Batch, Objective
 from ._blame import blame_jacobian, blame_step
@@ -147,13 +147,13 @@ class Trainer:
             yield state
 
     def _first_jacobian(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The step is compiled meanwhile, since one compilation seldom fills two cores."""
+        """The step is compiled meanwhile."""
 
         def step() -> None:
             pulls, pull_back = self._linearize(z, self._objective.batch(TRAINING, 0))
             pull_back(pulls)
 
-        return in_threads(lambda task: task(), [partial(self._jacobian, z, 0), step])[0]
+        return side_by_side(partial(self._jacobian, z, 0), step)[0]
 
     def _weights(self, pulls: np.ndarray) -> np.ndarray:
         return self._emphasis / self._objective.tally.leniency(pulls)

@@ -1,7 +1,7 @@
 """What is there for XLA's sake: compiler options, blocks, threads and quick arithmetic. No physics."""
 
 from ._blocks import BLOCK, CHUNK, elementwise, map_blocks, stored
-from ._chunks import in_threads, map_chunks
+from ._chunks import in_threads, map_chunks, side_by_side
 from ._compilation import enable_x64, is_traced, tuned_jit
 from ._numerics import (
     LN2,
@@ -46,6 +46,7 @@ __all__ = [
     "power_of_rest",
     "real",
     "rough_exp2m1",
+    "side_by_side",
     "sigmoid",
     "stored",
     "sum_products",

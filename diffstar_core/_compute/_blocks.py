@@ -42,7 +42,7 @@ def stored(values: Any) -> Any:
     optimization barrier, but not across a branch whose condition the barrier hides.
     """
     always = jax.lax.optimization_barrier(jnp.array(True))
-    return jax.lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), values)
+    return jax.lax.cond(always, lambda x: x, jax.lax.optimization_barrier, values)
 
 
 def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:

@@ -40,6 +40,11 @@ def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any
         pool.shutdown(cancel_futures=True)
 
 
+def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
+    """`in_threads` for functions that take nothing. One compilation seldom fills two cores."""
+    return in_threads(lambda task: task(), tasks)
+
+
 def map_chunks(
     function: Callable[..., Mapping[str, Any]], arrays: Sequence[np.ndarray], size: int
 ) -> dict[str, np.ndarray]:

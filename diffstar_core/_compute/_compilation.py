@@ -8,6 +8,7 @@ from threading import Lock
 from typing import Any
 
 import jax
+from jax.ad_checkpoint import checkpoint_name
 
 COMPILER_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -58,4 +59,6 @@ def tuned_jit(function: Callable, *, seldom: bool = False, **options: Any) -> Ca
 
 def is_traced(values: Any) -> bool:
     """Whether a JAX transformation is at work on these values, or is staging all that is computed."""
-    return any(isinstance(x, jax.core.Tracer) for x in (*jax.tree.leaves(values), jax.lax.iota(int, 0)))
+    return any(
+        isinstance(x, jax.core.Tracer) for x in (*jax.tree.leaves(values), checkpoint_name(0, "probe"))
+    )

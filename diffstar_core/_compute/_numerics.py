@@ -187,10 +187,14 @@ def real(x: ArrayLike) -> Array:
     return jnp.asarray(x, dtype=float)
 
 
+@jax.custom_jvp
 def triweight_cdf(y: ArrayLike) -> Array:
     """Integral of the triweight kernel of unit variance: 0 below y = -3, and 1 above y = 3."""
     y = jnp.clip(y, -3, 3)
     return 0.5 + y * _horner([35 / 96, -35 / 864, 7 / 2592, -5 / 69984], y * y)
+
+
+triweight_cdf.defjvps(lambda dy, value, y: dy * (35 / 96 * at_least(1 - y * y / 9, 0) ** 3))
 
 
 def gauss_legendre(order: int) -> list[tuple[float, float]]:

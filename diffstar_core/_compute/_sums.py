@@ -1,5 +1,6 @@
 """Long sums that keep their digits in float32, whoever compiles them."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -7,6 +8,7 @@ RUN = 64
 """Terms that are added up one after another."""
 
 
+@jax.custom_jvp
 def sum_products(a: Float[Array, "*sets s n"], b: Float[Array, "*sets v n"]) -> Float[Array, "*sets s v"]:
     """The sum over the last axis of each row of `a` times each row of `b`.
 
@@ -21,3 +23,13 @@ def sum_products(a: Float[Array, "*sets s n"], b: Float[Array, "*sets v n"]) -> 
         return x.reshape(*x.shape[:-1], x.shape[-1] // RUN, RUN)
 
     return jnp.einsum("...srn,...vrn->...rsv", runs(a), runs(b), precision="highest").sum(axis=-3)
+
+
+def _in_one_run(a: Array, b: Array) -> Array:
+    if a.shape[-2] < b.shape[-2]:
+        return _in_one_run(b, a).swapaxes(-1, -2)
+    return jnp.einsum("...sn,...vn->...sv", a, b, precision="highest")
+
+
+# Slopes need fewer digits, and cost half as much without the runs.
+sum_products.defjvps(lambda da, _, a, b: _in_one_run(da, b), lambda db, _, a, b: _in_one_run(a, db))

@@ -23,7 +23,7 @@ POOR_RMS = 0.3
 
 _EXACT_RMS = 0.01
 """A search this close to the data has converged, though exact data leave it a flat valley to creep along."""
-_BLOCK = 8
+_BLOCK = 16
 
 
 class GalaxyFit(NamedTuple):

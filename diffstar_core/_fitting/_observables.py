@@ -52,7 +52,8 @@ class Observables(NamedTuple):
 
 def formed_mass(t: Series, sfr: Series) -> Series:
     """Msun formed by each of the rising times `t` in Gyr: the trapezoid rule, from no SFR at t = 0."""
-    return np.cumsum(np.diff(t, prepend=0) * (sfr + np.append(0, sfr)[:-1])) * 0.5e9
+    edges, rates = np.concatenate([[0], t]), np.concatenate([[0], sfr])
+    return ((t - edges[:-1]) * (sfr + rates[:-1])).cumsum() * 0.5e9
 
 
 def counted(t: Series, mass: Series) -> Bool[np.ndarray, " times"]:

@@ -7,14 +7,13 @@ ends and its middle, and log SFR is taken to be the parabola through them, whose
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from .._compute import LN10, TINY, at_least, at_most, exp10, exp10m1, log10, real, stored
-from .._equations import T0, TIME_SLACK, growth_at, log_time_at_mass
+from .._equations import T0, TIME_SLACK, growth_at
 from ._rate import System, rate_factors
 
 LADDER = np.log10(np.r_[1e-4, 0.02, 0.09, 0.2, 0.35, 0.52, np.geomspace(0.7, TIME_SLACK * T0, 13)] / T0)
@@ -82,7 +81,10 @@ def _edges(system: System) -> Float[Array, "edges n"]:
     ladder = real(LADDER)[:, None] + system.log_t0
     quenching = real(QUENCHING_EDGES)[:, None] * galaxy.q_dt + galaxy.log_tq
     fading = log10(halo.t_peak + real(FADING_EDGES)[:, None] * galaxy.tau_cons)
-    crossing = log_time_at_mass(halo, galaxy.log_mcrit, exp10(system.log_t0))
+    # A straight line between two rungs places the turn well enough.
+    below = stored(real(galaxy.log_mcrit) - halo.logm0 - growth_at(halo, ladder, system.log_t0).log_mass)
+    passed = at_most(at_least(below[:-1] / at_least(below[:-1] - below[1:], 1e-4), 0), 1)
+    crossing = ladder[0] + jnp.matmul(real(np.diff(LADDER)), passed, precision="highest")
     slope = growth_at(halo, crossing, system.log_t0).slope
     turning = crossing + real(TURNING_EDGES)[:, None] / (slope + 1)
     return _merge(ladder, jnp.clip(_merge(_merge(quenching, fading), turning), ladder[0], ladder[-1]))
@@ -98,14 +100,9 @@ def _partial_mass(rise: Array, bow: Array, position: ArrayLike) -> Array:
     return position * exp10(peak) * exp10m1(-steep) / (-LN10 * steep)
 
 
-@jax.custom_jvp
 def _running_total(mass: Float[Array, "cells n"]) -> Float[Array, "cells n"]:
-    """A cumulative sum, strictly in order: `jnp.cumsum` adds in a tree, and can fall by a rounding error."""
-    mass, cell = stored(mass), jnp.arange(len(mass))[:, None]
-    return stored(sum((jnp.where(cell >= k, row, 0) for k, row in enumerate(mass)), jnp.zeros(())))
-
-
-_running_total.defjvps(lambda change, *_: jnp.matmul(jnp.tri(len(change)), change, precision="highest"))
+    """A cumulative sum in order. `jnp.cumsum` adds in a tree, and can fall by a rounding error."""
+    return jnp.matmul(real(np.tri(len(mass))), mass, precision="highest")
 
 
 def integrate(system: System, rough_gradient: bool = False) -> Grid:

@@ -22,7 +22,7 @@ from ._galaxies import Galaxies
 from ._hyperparameters import unpack
 from ._model import Model, accretes, vector_of
 from ._population import Hyper, components
-from ._programs import stored_jit
+from ._programs import StoredJit
 
 PAIRS_OF_DONORS = 256
 DONOR_RANGE = (8.5, 15.3)
@@ -129,7 +129,7 @@ def supply_from(
     return supply_given(donors, share, donor_stars(donors, u, t0, f_baryon, rough_gradient), params)
 
 
-@stored_jit
+@StoredJit
 def _supply(hyper: Hyper, params: AccretionParams, t0: Array, f_baryon: Array) -> tuple[Any, ...]:
     return supply_from(donor_sample(t0), hyper, params, t0, f_baryon)[:3]
 

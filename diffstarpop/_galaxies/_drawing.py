@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffstar_core import BurstParams, GalaxyParams, HaloParams
-from diffstar_core._compute import CHUNK, map_chunks
+from diffstar_core._compute import CHUNK, map_chunks, side_by_side
 
 from .._halos import Stream, Words, id_words, seed_words, uniforms
 from .._light import Photometry, Universe
@@ -22,7 +22,7 @@ from ._fields import FIELDS
 from ._galaxies import Galaxies
 from ._model import Model, burst_ceiling, hyper_of, light_of
 from ._population import draw_galaxies
-from ._programs import stored_jit
+from ._programs import StoredJit
 from ._shining import is_light
 
 
@@ -66,24 +66,34 @@ def make_galaxies(
         ),
     )
     # Light has a program of its own, which any other fields share, and which compiles in less memory.
-    programs = (plain, None), (of_light, (light, photometry, universe))
+    programs = [own for own in ((plain, None), (of_light, (light, photometry, universe))) if own[0]]
 
     accreting = of_light or any(FIELDS[name].of_accretion for name in plain)
     supply = supply_of(model, t0, f_baryon) if accreting else None
 
     def one_chunk(ids: np.ndarray, satellite: np.ndarray, *columns: np.ndarray) -> dict[str, np.ndarray]:
         halos, words = np.array(columns[: len(halo)], real), id_words(ids)
+
+        def evolved(galaxies: np.ndarray, rank: np.ndarray, asked: tuple[str, ...], shining: Any) -> Any:
+            when, accretion = (
+                columns[-1] if own_times else times,
+                supply and Accretion(supply, rank, satellite),
+            )
+            given = galaxies, halos, when, bursting, accretion, shining
+            return _evolve(*given, key, words, age, baryons, fields=asked)
+
         # Two programs, so that the parameters are compiled once and do not depend on times or fields.
-        galaxies, features = _draw(hyper, halos, satellite, key, words, age)
-        accretion = supply and Accretion(supply, np.asarray(features)[-1], satellite)
-        when = columns[-1] if own_times else times
-        given = galaxies, halos, when, bursting, accretion
+        drawing = hyper, halos, satellite, key, words, age
+        if programs and _draw.is_new(*drawing):
+            # The second is compiled meanwhile, on galaxies that only have the right shape.
+            blank = np.ones((len(GalaxyParams._fields), CHUNK), real)
+            side_by_side(partial(_draw, *drawing), partial(evolved, blank, halos[0], *programs[0]))
+        galaxies, features = map(np.asarray, _draw(*drawing))
         histories: dict[str, jax.Array] = {}
-        for asked, shining in programs:
-            if asked:
-                histories |= _evolve(*given, shining, key, words, age, baryons, fields=asked)
+        for program in programs:
+            histories |= evolved(galaxies, features[-1], *program)
         names = (*GalaxyParams._fields, "logm0", "p50", "accretion_rank")
-        found = dict(zip(names, (*np.asarray(galaxies), *np.asarray(features)), strict=True))
+        found = dict(zip(names, (*galaxies, *features), strict=True))
         found |= {name: np.asarray(histories[name]) for name in fields}
         checked = (values for name, values in histories.items() if not name.startswith("mag/"))
         return found | {"finite": _finite_rows(galaxies, *checked)}
@@ -91,8 +101,8 @@ def make_galaxies(
     return map_chunks(one_chunk, (halo_id, is_satellite, *map(np.asarray, halo), *own_times), CHUNK)
 
 
-def _finite_rows(galaxies: jax.Array, *histories: jax.Array) -> np.ndarray:
-    finite = np.isfinite(np.asarray(galaxies)).all(axis=0)
+def _finite_rows(galaxies: np.ndarray, *histories: jax.Array) -> np.ndarray:
+    finite = np.isfinite(galaxies).all(axis=0)
     for history in map(np.asarray, histories):
         # The maximum is NaN if any value is, and costs far less than looking at each row.
         if not np.isfinite(history.max()):
@@ -100,7 +110,7 @@ def _finite_rows(galaxies: jax.Array, *histories: jax.Array) -> np.ndarray:
     return finite
 
 
-@stored_jit
+@StoredJit
 def _draw(
     hyper: Any, halos: jax.Array, satellite: jax.Array, seed: Words, ids: Words, t0: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
@@ -111,7 +121,7 @@ def _draw(
     )
 
 
-@partial(stored_jit, static_argnames=("fields",))
+@StoredJit
 def _evolve(
     galaxies: jax.Array,
     halos: jax.Array,

@@ -1,14 +1,17 @@
 """What the population model knows of a halo, and the smooth terms it builds from that."""
 
 import math
+from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffstar_core import HaloParams
-from diffstar_core._compute import log10, real
+from diffstar_core._compute import log10, real, stored
 from diffstar_core._equations import log_halo_mass, log_peak_mass, log_time_at_mass
 
 from .._halos import formation_percentile
@@ -90,16 +93,18 @@ def terms(features: Features) -> Float[Array, "terms *halos"]:
     position = (features.logm0 - MASS_SPAN[0]) / (MASS_SPAN[1] - MASS_SPAN[0])
     position = (jax.nn.softplus(20 * position) - jax.nn.softplus(20 * (position - 1))) / 20
     # Cosines in mass, stretched to resolve the low masses, where galaxies change fastest.
-    mass = [jnp.ones_like(position), -jnp.cos(jnp.pi * position * (1.4 - 0.4 * position))]
+    first = stored(-jnp.cos(jnp.pi * position * (1.4 - 0.4 * position)))
+    mass = [jnp.ones_like(first), first]
     while len(mass) < ORDERS["constant"]:
-        mass.append(2 * mass[1] * mass[-1] - mass[-2])
+        mass.append(2 * first * mass[-1] - mass[-2])
 
     p50 = 2 * features.p50 - 1
     stall = 1.5 * jnp.tanh(features.stall / 0.75)
-    infall = features.satellite * stall
     crossing = 1.5 * jnp.tanh((features.crossing + 0.55) / 0.6)
     dwarf = 2 * jnp.tanh(0.075 * jax.nn.softplus((DWARF_MASS - features.logm0) / 0.15))
     early = 3 * jnp.tanh(0.1 * jax.nn.softplus((features.early - EARLY_MASS) / 0.3))
+    stall, crossing, dwarf, early = stored((stall, crossing, dwarf, early))
+    infall = features.satellite * stall
     factors = {
         "constant": mass[0],
         "p50": p50,
@@ -120,4 +125,12 @@ def terms(features: Features) -> Float[Array, "terms *halos"]:
         "early": early,
         "early^2": early**2,
     }
-    return jnp.stack([factors[factor] * mass[order] for factor, order in TERMS.values()])
+    rows, orders = np.transpose([(list(factors).index(name), order) for name, order in TERMS.values()])
+    by_factor, by_order = stored((_rows_of(list(factors.values())), _rows_of(mass)))
+    return by_factor[rows] * by_order[orders]
+
+
+def _rows_of(rows: Sequence[Array]) -> Array:
+    """`jnp.stack` in one loop. XLA would compile one for each row."""
+    number = jnp.arange(len(rows)).reshape(-1, *[1] * rows[0].ndim)
+    return reduce(lambda found, k: jnp.where(number == k, rows[k], found), range(1, len(rows)), rows[0])

@@ -7,7 +7,7 @@ takes longer than all the rest of a small run. Here the key is the source code a
 import hashlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, wraps
+from functools import cache
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -22,34 +22,46 @@ from diffstar_core._compute import tuned_jit
 CHECKSUM_BYTES = 32
 
 
-def stored_jit(function: Callable[..., Any], *, static_argnames: tuple[str, ...] = ()) -> Callable[..., Any]:
-    """Compile a function that takes trees of arrays by position and static options by name.
+class StoredJit:
+    """A compiled function that takes trees of arrays by position and static options by name.
 
     It must depend on nothing but its arguments and our packages' files, must return arrays in plain
     tuples and dictionaries, and cannot be differentiated.
     """
-    jitted = tuned_jit(function, static_argnames=static_argnames)
-    programs: dict[tuple, Callable[..., Any]] = {}
-    lock = Lock()
 
-    @wraps(function)
-    def call(*arrays: Any, **static: Any) -> Any:
-        folder = _cache_folder()
-        if folder is None:
-            return jitted(*arrays, **static)
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._lock = function, Lock()
+        self._programs: dict[tuple, Callable[..., Any]] = {}
+
+    def __call__(self, *arrays: Any, **static: Any) -> Any:
         leaves, tree = jax.tree.flatten(arrays)
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        key = (tree, shapes, tuple(static.items()), jax.dtypes.canonicalize_dtype(float))
-        with lock:
-            if key not in programs:
-                flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(tree, leaves), **static))
-                digest = hashlib.sha256(repr((function.__module__, key, _environment())).encode()).hexdigest()
-                path = folder / f"{function.__name__.strip('_')}-{digest}.program"
-                stored = _read(path) or _write(path, export.export(flat)(*leaves).serialize())
-                programs[key] = tuned_jit(export.deserialize(stored).call)
-        return programs[key](*leaves)
+        key = _key(leaves, tree, static)
+        with self._lock:
+            if key not in self._programs:
+                self._programs[key] = self._program(key, leaves, tree, static)
+        return self._programs[key](*leaves)
 
-    return call
+    def is_new(self, *arrays: Any, **static: Any) -> bool:
+        """Whether this call would be the first of its kind, and so wait for a compilation."""
+        return _key(*jax.tree.flatten(arrays), static) not in self._programs
+
+    def _program(self, key: tuple, leaves: list, tree: Any, static: dict[str, Any]) -> Callable[..., Any]:
+        function = self._function
+
+        def flat(*leaves: Any) -> Any:
+            return function(*jax.tree.unflatten(tree, leaves), **static)
+
+        if (folder := _cache_folder()) is None:
+            return tuned_jit(flat)
+        digest = hashlib.sha256(repr((function.__module__, key, _environment())).encode()).hexdigest()
+        path = folder / f"{function.__name__.strip('_')}-{digest}.program"
+        stored = _read(path) or _write(path, export.export(jax.jit(flat))(*leaves).serialize())
+        return tuned_jit(export.deserialize(stored).call)
+
+
+def _key(leaves: list, tree: Any, static: dict[str, Any]) -> tuple:
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    return tree, shapes, tuple(static.items()), jax.dtypes.canonicalize_dtype(float), _cache_folder() is None
 
 
 def _cache_folder() -> Path | None:

@@ -1,8 +1,8 @@
 """The fast growth of halos in the first billion years, which curves fitted to today's halos lack."""
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import expit, logit
 
 from diffstar_core import HaloParams
 from diffstar_core._equations import BOUNDS, ROLL_SHARPNESS
@@ -26,17 +26,18 @@ def hastened(halo: HaloParams, log_mass: np.ndarray, t: ArrayLike, cosmology: Co
     _, logtc, early, late, t_peak = (np.asarray(x, float) for x in halo)
     log_t = np.log10(np.minimum(t, t_peak))
     # The index a(t) stays. The slope of the curve is a(t) + lever * passed, so the transition moves earlier.
-    passed = expit(ROLL_SHARPNESS * (log_t - logtc))
+    passed = scipy.special.expit(ROLL_SHARPNESS * (log_t - logtc))
     excess = (early - late) * (1 - passed)
     lever = ROLL_SHARPNESS * excess * (np.log10(cosmology.t0) - log_t) + 1e-9
     wanted = passed + (factor - 1) * (passed + (late + excess) / lever)
     most = np.minimum(
-        expit(ROLL_SHARPNESS * (log_t - BOUNDS["logtc"][0])), 1 - excess / (BOUNDS["early_index"][1] - late)
+        scipy.special.expit(ROLL_SHARPNESS * (log_t - BOUNDS["logtc"][0])),
+        1 - excess / (BOUNDS["early_index"][1] - late),
     )
     moved = np.minimum(wanted, most)
     rows, moved = moved > passed, np.maximum(moved, passed)
     kind = np.asarray(halo.logtc).dtype
     return halo._replace(
-        logtc=np.where(rows, log_t - logit(moved) / ROLL_SHARPNESS, logtc).astype(kind),
+        logtc=np.where(rows, log_t - scipy.special.logit(moved) / ROLL_SHARPNESS, logtc).astype(kind),
         early_index=np.where(rows, late + excess / (1 - moved), early).astype(kind),
     )

@@ -4,8 +4,8 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import hyp2f1
 
 from .._cosmology import Cosmology
 from ._hosts import CRITICAL_DENSITY, virial_radius
@@ -41,9 +41,9 @@ def growth(cosmology: Cosmology, redshift: ArrayLike) -> tuple[Floats, Floats]:
     """The linear growth factor D, which is 1 today, and its rate dln D / dln a."""
     scale, odds = 1 / (1 + np.asarray(redshift, float)), 1 / cosmology.omega_m - 1
     x = -odds * scale**3
-    damping = hyp2f1(1 / 3, 1, 11 / 6, x)
-    rate = 1 + 6 / 11 * x * hyp2f1(4 / 3, 2, 17 / 6, x) / damping
-    return scale * damping / hyp2f1(1 / 3, 1, 11 / 6, -odds), rate
+    damping = scipy.special.hyp2f1(1 / 3, 1, 11 / 6, x)
+    rate = 1 + 6 / 11 * x * scipy.special.hyp2f1(4 / 3, 2, 17 / 6, x) / damping
+    return scale * damping / scipy.special.hyp2f1(1 / 3, 1, 11 / 6, -odds), rate
 
 
 def host_bias(log_host: ArrayLike, cosmology: Cosmology, redshift: ArrayLike) -> Floats:

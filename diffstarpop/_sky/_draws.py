@@ -6,8 +6,8 @@ The mixer is SplitMix64's. Most keys belong to candidates that never become halo
 from enum import IntEnum
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.special import ndtri, pdtr
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -53,7 +53,9 @@ class Draws:
         uniform, counts = self.uniform(use), np.zeros(len(mean), np.int64)
         rows = np.flatnonzero(uniform > np.exp(-mean))
         # This lies below the answer, by little.
-        counts[rows] = np.maximum(mean[rows] + np.sqrt(mean[rows]) * ndtri(uniform[rows]) - 2, 1)
-        while len(rows := rows[pdtr(counts[rows], mean[rows]) < uniform[rows]]):
+        counts[rows] = np.maximum(
+            mean[rows] + np.sqrt(mean[rows]) * scipy.special.ndtri(uniform[rows]) - 2, 1
+        )
+        while len(rows := rows[scipy.special.pdtr(counts[rows], mean[rows]) < uniform[rows]]):
             counts[rows] += 1
         return counts

@@ -10,7 +10,7 @@ draws it towards the dense places that it has made.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy
 
 from .._cosmology import Cosmology
 from ._draws import Floats
@@ -46,8 +46,10 @@ def _collapse(waves: Waves, linear: np.ndarray, cell: float, growth: float, out:
     for plane in range(n):
         x, y, z = np.rint(moved(plane)).astype(np.int32) % n
         np.add.at(counts, (x * n + y) * n + z, np.float32(1))
-    dense = np.log1p(ndimage.gaussian_filter(counts.reshape(n, n, n), COLLAPSE_SMOOTHING / cell, mode="wrap"))
-    pull = waves.pull(fft.rfftn(dense, norm="forward") * (1 - waves.fading(COLLAPSE_CUTOFF)))
+    dense = np.log1p(
+        scipy.ndimage.gaussian_filter(counts.reshape(n, n, n), COLLAPSE_SMOOTHING / cell, mode="wrap")
+    )
+    pull = waves.pull(scipy.fft.rfftn(dense, norm="forward") * (1 - waves.fading(COLLAPSE_CUTOFF)))
     longest, shortest = RESTORED_WAVES
     out[:] = (
         RESTORED

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from diffstar_core._compute import in_threads
 
@@ -146,7 +146,7 @@ def _chosen(space: Space, blocks: _Blocks, ids: Integers, block: Integers) -> tu
     ids, block, log_mass, place = ids[rows], block[rows], log_mass[rows], place.take(rows, axis=1)
 
     log_rate, scale, slope, offset = space.tracers.selection(log_mass, region.redshift_of(place * space.cell))
-    rate = BIN * np.exp(log_rate) * ndtr(slope * space.field.density(place, scale) + offset)
+    rate = BIN * np.exp(log_rate) * scipy.special.ndtr(slope * space.field.density(place, scale) + offset)
     rows = np.flatnonzero(Draws(space.seed, ids).uniform(Use.KEEP) * blocks.rate[block] < rate)
 
     # A block can be larger than the cube that it serves, and can pass the edge of a box.

@@ -6,11 +6,11 @@ Positions here are comoving Mpc along the axes of the grid, of shape (3, n).
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from .._cosmology import Cosmology
 from .._halos import MAX_REDSHIFT, growth
@@ -25,8 +25,11 @@ CONE_LATTICE = Lattice(CELL, TILE_CELLS, 8)
 MAX_DISTANCE = 11500.0
 """Mpc. A halo's id has room for no place that is much farther."""
 
-TURN = Rotation.from_euler("zyz", [31.7, 52.3, 17.9], degrees=True).as_matrix()
-"""From the grid's axes to the sky's. Along an axis of the grid a beam would meet the same tile each time."""
+
+@cache
+def _turn() -> np.ndarray:
+    """From the grid's axes to the sky's. Along an axis of the grid a beam would meet the same tile again."""
+    return scipy.spatial.transform.Rotation.from_euler("zyz", [31.7, 52.3, 17.9], degrees=True).as_matrix()
 
 
 @dataclass(frozen=True)
@@ -145,7 +148,7 @@ class Cone:
     def touches(self, position: Floats, radius: Floats | float) -> np.ndarray:
         """Whether any of the sphere about each position may lie inside. It is exact for a radius of 0."""
         far, (near_end, far_end) = length(position), self.distances
-        axis = (TURN.T @ direction(*self.center))[:, None]
+        axis = (_turn().T @ direction(*self.center))[:, None]
         along = np.sum(position * axis, axis=0)
         beyond = length(position - along * axis) * math.cos(self.opening) - along * math.sin(self.opening)
         # That is the distance from the cone's surface, but behind the observer, who is then nearest.
@@ -160,7 +163,8 @@ class Cone:
 
     def outward(self, position: Floats, velocity: Floats) -> tuple[Floats, Floats]:
         """As a catalog has them."""
-        return np.sum(TURN[..., None] * position, axis=1), np.sum(TURN[..., None] * velocity, axis=1)
+        turn = _turn()[..., None]
+        return np.sum(turn * position, axis=1), np.sum(turn * velocity, axis=1)
 
 
 Region = Box | Cone

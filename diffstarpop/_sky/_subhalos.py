@@ -4,7 +4,7 @@ A host's candidates come in turn, from the heaviest down, so a lower limit on ma
 """
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from .._halos import SUBHALO_SLOPE, orbit, subhalo_shape
 from ._distances import direction
@@ -44,5 +44,5 @@ def _orbiting(space: Space, hosts: Found, ids: np.ndarray, log_mass: np.ndarray)
     radius, dispersion = orbit(draws.uniform(Use.RADIUS), hosts.log_mass, space.cosmology, redshift)
     height = np.degrees(np.arcsin(2 * draws.uniform(Use.PLACE) - 1))
     position = hosts.position + radius * direction(360 * draws.uniform(Use.PLACE + 1), height)
-    velocity = hosts.velocity + dispersion * ndtri(draws.cube(Use.VELOCITY))
+    velocity = hosts.velocity + dispersion * scipy.special.ndtri(draws.cube(Use.VELOCITY))
     return Found(ids, hosts.halo_id, log_mass, hosts.log_mass, position, velocity)

@@ -7,7 +7,7 @@ threshold. The threshold and the noise are set so that both the number of hosts 
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import log_ndtr
+import scipy
 
 from .._cosmology import Cosmology
 from .._halos import (
@@ -92,11 +92,11 @@ class Tracers:
         )
         rms = field.rms(scale)
         thresholds = np.linspace(0, 3, 300)
-        means = np.exp(-(thresholds**2) / 2 - log_ndtr(-thresholds)) / np.sqrt(2 * np.pi)
+        means = np.exp(-(thresholds**2) / 2 - scipy.special.log_ndtr(-thresholds)) / np.sqrt(2 * np.pi)
         threshold = np.interp(abs(response) * rms / CORRELATION, means, thresholds)
         correlation = np.clip(response * rms / means[0], -CORRELATION, CORRELATION)
         noise = np.sqrt(1 - correlation**2)
-        candidates = log_hosts - log_ndtr(-threshold)
+        candidates = log_hosts - scipy.special.log_ndtr(-threshold)
         self.selection = Table(np.stack([candidates, scale, correlation / noise / rms, -threshold / noise]))
         halos = np.exp(log_hosts) * (1 + np.array([subhalos_per_host(LOG_MASSES, x) for x in redshifts]))
         per_dex = np.stack(np.broadcast_arrays(halos, np.exp(candidates.max(axis=0))))

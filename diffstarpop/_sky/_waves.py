@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from .._cosmology import Cosmology
 from .._halos import linear_power
@@ -36,7 +36,7 @@ class Lattice(NamedTuple):
     def filling(cls, side: float) -> "Lattice":
         """For a cube of that side in Mpc."""
         tiles = math.ceil(side / (TILE_CELLS * CELL))
-        cells = fft.next_fast_len(math.ceil(side / tiles / CELL), real=True)
+        cells = scipy.fft.next_fast_len(math.ceil(side / tiles / CELL), real=True)
         return cls(side / tiles / cells, cells, tiles)
 
     @property
@@ -57,7 +57,7 @@ class Waves:
     def __init__(self, cosmology: Cosmology, seed: int, lattice: Lattice, *, long: bool) -> None:
         self.cells = n = COARSE_CELLS * lattice.tiles if long else lattice.cells
         side = lattice.tile * (lattice.tiles if long else 1)
-        full, half = np.rint(fft.fftfreq(n, 1 / n)), np.arange(n // 2 + 1)
+        full, half = np.rint(scipy.fft.fftfreq(n, 1 / n)), np.arange(n // 2 + 1)
         periods = np.meshgrid(full, full, half, indexing="ij", sparse=True)
         self.vector = [(2 * np.pi / side * x).astype(np.float32) for x in periods]
         self.k = np.sqrt(self.vector[0] ** 2 + self.vector[1] ** 2 + self.vector[2] ** 2)
@@ -71,12 +71,12 @@ class Waves:
         use, noise = Use.LONG_WAVES if long else Use.SHORT_WAVES, np.empty((n, n * n), np.float32)
         for plane in range(n):
             noise[plane] = Draws(seed, plane * n * n + np.arange(n * n)).uniform(use) - 0.5
-        phases = fft.rfftn(noise.reshape(n, n, n))
+        phases = scipy.fft.rfftn(noise.reshape(n, n, n))
         self.modes = phases / np.maximum(abs(phases), 1e-30) * amplitude.astype(np.float32)
 
     def grid(self, modes: np.ndarray) -> np.ndarray:
         """The values that these modes add up to, of shape (cells, cells, cells)."""
-        return fft.irfftn(modes, (self.cells,) * 3, norm="forward")
+        return scipy.fft.irfftn(modes, (self.cells,) * 3, norm="forward")
 
     def pull(self, modes: np.ndarray) -> np.ndarray:
         """The displacement in Mpc that makes a density contrast of these modes; its last axis is x, y, z."""

@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-from astropy import units
 
 from ..._halos import Halos
 from ..._io._catalog import UNKNOWN_UNIT
@@ -90,6 +89,8 @@ def _numbers(halos: Halos, name: str, column: str, unit: str | None) -> np.ndarr
     _require(halos, name, column, np.isfinite(values), "but must be a finite number")
     if unit is None or (stated := halos.units[column]) == UNKNOWN_UNIT:
         return values
+    from astropy import units  # Every `populate` would wait for it.
+
     try:
         return values * units.Unit(stated.replace("degrees", "deg").replace("radians", "rad")).to(unit)
     except ValueError:

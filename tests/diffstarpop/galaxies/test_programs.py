@@ -5,7 +5,7 @@ import pytest
 
 from diffstar_core._compute import enable_x64
 from diffstarpop._galaxies import _programs
-from diffstarpop._galaxies._programs import stored_jit
+from diffstarpop._galaxies._programs import StoredJit
 
 
 class Line(NamedTuple):
@@ -18,7 +18,7 @@ X = np.arange(3, dtype=np.float32)
 
 @pytest.fixture
 def traces(tmp_path, monkeypatch):
-    """Turns the cache on for `stored_jit` alone, and lists the traces of `new_process`'s function."""
+    """Turns the cache on for `StoredJit` alone, and lists the traces of `new_process`'s function."""
     monkeypatch.setattr(_programs, "_cache_folder", lambda: tmp_path)
     return []
 
@@ -28,7 +28,7 @@ def new_process(traces, x=X, power=2):
         traces.append(power)
         return {"y": line.slope * x**power}
 
-    return stored_jit(curve, static_argnames=("power",))(Line(np.float32(2)), x, power=power)["y"]
+    return StoredJit(curve)(Line(np.float32(2)), x, power=power)["y"]
 
 
 def test_a_second_process_traces_nothing(traces):
