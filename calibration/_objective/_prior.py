@@ -58,10 +58,12 @@ FIRST_LIGHT = LightParams(
     *(-0.35, 0.35, -0.04, 0.3, -0.3, 0.1, 0.25, -0.05),
     *(-0.6, 0.0, 0.0),
     *(0.1, -0.3),
-    *(-0.35, 0.4, 0.1, -0.85),
+    *(-0.15, 0.5, 0.4, -0.7),
     *(0.2, 0.6, 0.4, -0.2, -0.85),
 )
-"""Where light starts with the neutral model: round numbers that are usual for nearby galaxies."""
+"""Where light starts with the neutral model: round numbers that are usual for nearby galaxies.
+
+The dust curve greys with A_V about as in Salim & Narayanan (2020), and is greyer at early times."""
 LIGHT_WIDTHS = LightParams(
     *(0.3, 0.2, 0.1, 0.5, 0.4, 0.25, 0.25, 0.1),
     *(0.15, 0.1, 0.2),

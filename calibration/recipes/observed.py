@@ -20,7 +20,8 @@ from .._objective import Objective
 from .._solve import WITH_ACCRETION, Comparison, solve
 from .._targets import Target
 from ._believable import believable, few_lulls
-from ._clustering import sample_of, sdss_lensing, sdss_wp
+from ._clustering import sdss_lensing, sdss_wp
+from ._emphasis import emphasis
 from ._light import light_targets
 from ._shipping import Row, as_prior, mass_bin, mass_error, records, ship, tabulated
 from .tng2 import accreted_shares
@@ -31,28 +32,6 @@ CREDIT = (
 )
 STEPS = 2400
 BATCH = 2 * 21 * 512
-EMPHASIS = {
-    "passive_fraction.csv": 29.0,
-    "mean_ssfr.csv": 100.0,
-    "cosmic_sfr.csv": 1.5,
-    "gama.csv": 3.0,
-    "sdss_colors.csv": 8.0,
-    "number_counts.csv": 10.0,
-    "ultraviolet.csv": 33.0,
-    "prior_accreted_tng.csv": 6.0,
-    "prior_scatter.csv": 20.0,
-}
-PRIOR_EMPHASIS = 8.0
-MASS_FUNCTION_EMPHASIS = {"to z = 5": 240.0, "earlier": 5000.0}
-"""Per dex of a row's error. The few rows of the first billion years would be outvoted."""
-GIANTS_EMPHASIS = 25.0
-"""Of the few rows that set the halos of the most massive galaxies."""
-WITH_ENVELOPES = "Bernardi2013"
-"""Its fits count the faint envelopes of giants, so it has far more of them than any other survey."""
-WP_ERRORS = {"all": 0.011, "star_forming": 0.016, "passive": 0.007}
-"""Dex. Every radius counts as though it had this error."""
-LENSING_EMPHASIS = {"all": 0.05, "star_forming": 4.0, "passive": 0.05}
-"""That of satellites' hosts is at odds with wp, so it is shown more than it is met."""
 FREE = (
     "star_forming",
     "quenched",
@@ -72,6 +51,8 @@ SCATTER = (0.2, 0.15)
 """Dex in stellar mass at a given halo mass, up to 10^12 Msun and from 10^13."""
 MAIN_SEQUENCE_WIDTH = 0.22
 """Dex in the smooth sSFR. With bursts, that makes the 0.3 dex that surveys find."""
+DWARFS_DUST = {8.6: 0.1, 9.2: 0.2}
+"""A_V in mag by the lowest log10 stellar mass of a bin: roughly what Garn & Best (2010) imply for stars."""
 
 
 def _survey_rows(path: Path, statistic: str, floor: float, offset: float) -> Iterator[tuple[Row, Row]]:
@@ -182,17 +163,34 @@ def _scatter() -> Iterator[Row]:
 
 
 def _main_sequence() -> Iterator[Row]:
-    """Its least width. No survey here tells it, and a fit to means alone makes it a thin line."""
+    """Its least width. A fit to means alone makes it a thin line.
+
+    The cut lies about 0.6 dex below it, so that a tail of fading galaxies cannot stand in for the width.
+    """
     for redshift, low in product((0.5, 1, 2, 3), (8.6, 9.4, 10.2)):
         yield {
             "statistic": "std",
-            "quantity": "logssfr_total",
+            "quantity": "logssfr_age",
             "redshift": redshift,
             **mass_bin({"logmstar_min": low, "logmstar_max": low + 0.8}),
-            "logssfr_total_min": -10.5 if redshift < 1.5 else -10.0,
+            "logssfr_age_min": 0.05 if low < 10 else -0.15,
             "value": MAIN_SEQUENCE_WIDTH,
             "error_low": 0.025,
             "error_high": 0.15,
+        }
+
+
+def _dust_of_dwarfs() -> Iterator[Row]:
+    """Its least amount. A fit would take it all away, to make up for SFRs that are too low."""
+    for redshift, (low, av) in product((0.3, 1, 2), DWARFS_DUST.items()):
+        yield {
+            "statistic": "mean",
+            "quantity": "dust_av",
+            "redshift": redshift,
+            **mass_bin({"logmstar_min": low, "logmstar_max": low + 0.6}),
+            "value": av,
+            "error_low": 0.04,
+            "error_high": 0.3,
         }
 
 
@@ -203,40 +201,6 @@ def surveys(folder: Path, cosmology: Cosmology) -> list[Target]:
     return [replace(target, guessed_error=True) for target in tabulated(tables, cosmology)]
 
 
-def _error_in_dex(target: Target) -> float:
-    return float(target.error[0] / target.value[0]) / math.log(10)
-
-
-def _mass_function_emphasis(target: Target, redshift: float) -> float:
-    """Surveys differ by more than they state, so all well-measured rows count alike, by their miss in dex."""
-    error, first = _error_in_dex(target), redshift > 5.1
-    mass = target.selection.mass_cuts[0].low
-    if mass > 11.5 and target.survey.source.startswith(WITH_ENVELOPES):
-        return 2.0
-    if mass > 11.5 and redshift < 1.5:
-        return GIANTS_EMPHASIS
-    if mass < 8.9 or target.value[0] < 1e-5 or error > (0.24 if first else 0.31):
-        return 2.0
-    return error * MASS_FUNCTION_EMPHASIS["earlier" if first else "to z = 5"]
-
-
-def _clustering_emphasis(target: Target, radius: float) -> float:
-    if target.statistic == "delta_sigma":
-        return LENSING_EMPHASIS[sample_of(target)]
-    # Within 0.3 Mpc, wp tells more of how satellites orbit, which is not fitted, than of their number.
-    return (_error_in_dex(target) / WP_ERRORS[sample_of(target)]) ** 2 * (1 if radius > 0.3 else 0.1)
-
-
-def _emphasis(target: Target) -> float:
-    if target.table == "mass_function.csv":
-        return _mass_function_emphasis(target, float(np.mean(target.survey.redshifts)))
-    if target.table == "mean_ssfr.csv" and not 8.85 < target.selection.mass_cuts[0].low < 11.4:
-        return 1.0
-    if target.separation:
-        return _clustering_emphasis(target, target.separation[0])
-    return EMPHASIS.get(target.table, PRIOR_EMPHASIS)
-
-
 def make(data: Path, *, seed: int, **options: Any) -> tuple[Model, Comparison]:
     """Calibrate from the neutral model."""
     cosmology = DEFAULT_COSMOLOGY
@@ -245,6 +209,7 @@ def make(data: Path, *, seed: int, **options: Any) -> tuple[Model, Comparison]:
         "prior_passive.csv": _passive_by_status(data / "um_dr1" / "passive_fraction_by_host.csv"),
         "prior_scatter.csv": _scatter(),
         "prior_main_sequence.csv": _main_sequence(),
+        "prior_dust.csv": _dust_of_dwarfs(),
     }
     targets: list[Any] = [
         *surveys(data / "observed", cosmology),
@@ -256,7 +221,7 @@ def make(data: Path, *, seed: int, **options: Any) -> tuple[Model, Comparison]:
         *few_lulls(cosmology),
     ]
     objective = Objective(targets, free=FREE, seed=seed, min_mass=9.5, batch_size=BATCH)
-    return solve(objective, steps=STEPS, emphasis=_emphasis, **options)
+    return solve(objective, steps=STEPS, emphasis=emphasis, **options)
 
 
 if __name__ == "__main__":

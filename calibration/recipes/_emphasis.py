@@ -1,0 +1,80 @@
+"""How much each target of `observed` counts. These factors were chosen by the scores on the fitted data.
+
+Surveys differ by more than they state. A large pull counts linearly, so a factor in proportion to a row's
+error makes all well-measured rows count alike, by their miss.
+"""
+
+import math
+
+import numpy as np
+
+from .._targets import Target
+from ._clustering import sample_of
+
+BY_TABLE = {
+    "cosmic_sfr.csv": 1.5,
+    "gama.csv": 6.0,
+    "sdss_colors.csv": 9.0,
+    "number_counts.csv": 15.0,
+    "prior_accreted_tng.csv": 6.0,
+    "prior_scatter.csv": 15.0,
+    "prior_main_sequence.csv": 70.0,
+}
+OTHER_PRIORS = 8.0
+MASS_FUNCTION = {"to z = 5": 265.0, "earlier": 4500.0}
+"""Per dex of a row's error. The few rows of the first billion years would be outvoted."""
+GIANTS = 45.0
+"""Of the few rows that set the halos of the most massive galaxies."""
+WITH_ENVELOPES = "Bernardi2013"
+"""Its fits count the faint envelopes of giants, so it has far more of them than any other survey."""
+WP_ERRORS = {"all": 0.011, "star_forming": 0.016, "passive": 0.007}
+"""Dex. Every radius counts as though it had this error."""
+LENSING = {"all": 0.05, "star_forming": 4.0, "passive": 0.05}
+"""That of satellites' hosts is at odds with wp, so it is shown more than it is met."""
+
+
+def _error_in_dex(target: Target) -> float:
+    return float(target.error[0] / target.value[0]) / math.log(10)
+
+
+def _of_mass_function(target: Target) -> float:
+    redshift, mass = np.mean(target.survey.redshifts), target.selection.mass_cuts[0].low
+    error, first = _error_in_dex(target), redshift > 5.1
+    if mass > 11.5 and target.survey.source.startswith(WITH_ENVELOPES):
+        return 2.0
+    if mass > 11.5 and redshift < 1.5:
+        return GIANTS
+    if mass < 8.9 or target.value[0] < 1e-5 or error > (0.24 if first else 0.31):
+        return 2.0
+    return error * MASS_FUNCTION["earlier" if first else "to z = 5"]
+
+
+def _of_passive_fraction(target: Target) -> float:
+    masses, error = target.selection.mass_cuts[0], float(target.error[0])
+    return 680 * error if masses.low > 9.4 and masses.high < 11.6 and error < 0.165 else 10.0
+
+
+def _of_clustering(target: Target, radius: float) -> float:
+    if target.statistic == "delta_sigma":
+        return LENSING[sample_of(target)]
+    # Within 0.3 Mpc, wp tells more of how satellites orbit, which is not fitted, than of their number.
+    return (_error_in_dex(target) / WP_ERRORS[sample_of(target)]) ** 2 * (1 if radius > 0.3 else 0.1)
+
+
+def emphasis(target: Target) -> float:
+    """The factor on a target's share of the loss."""
+    if target.separation:
+        return _of_clustering(target, target.separation[0])
+    match target.table:
+        case "mass_function.csv":
+            return _of_mass_function(target)
+        case "passive_fraction.csv":
+            return _of_passive_fraction(target)
+        case "mean_ssfr.csv":
+            return 125.0 if 8.85 < target.selection.mass_cuts[0].low < 11.4 else 1.0
+        case "ultraviolet.csv":
+            return 260 * min(_error_in_dex(target), 0.25)
+        case "prior_dust.csv":
+            # At z = 2 it works against the faint ultraviolet counts of z = 3.
+            return 20.0 if (target.t or math.inf) > 4 else 4.0
+    return BY_TABLE.get(target.table, OTHER_PRIORS)
