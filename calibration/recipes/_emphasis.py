@@ -13,7 +13,6 @@ from ._clustering import sample_of
 
 BY_TABLE = {
     "cosmic_sfr.csv": 1.5,
-    "gama.csv": 6.0,
     "sdss_colors.csv": 9.0,
     "number_counts.csv": 15.0,
     "prior_accreted_tng.csv": 6.0,
@@ -72,6 +71,8 @@ def emphasis(target: Target) -> float:
             return _of_passive_fraction(target)
         case "mean_ssfr.csv":
             return 125.0 if 8.85 < target.selection.mass_cuts[0].low < 11.4 else 1.0
+        case "gama.csv":
+            return 11.0 if "absmag/galex-nuv" in target.light_fields else 6.0
         case "ultraviolet.csv":
             return 260 * min(_error_in_dex(target), 0.25)
         case "prior_dust.csv":
