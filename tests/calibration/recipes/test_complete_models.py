@@ -36,10 +36,9 @@ def histories(request):
 
 
 def hold(scores, *, manual, goal):
-    """Scores must be what the manual says. One that misses its goal is an expected failure."""
+    """Scores must be what the manual says, and meet their goals."""
     np.testing.assert_allclose(scores, manual, rtol=0.06)
-    if np.any(np.greater(scores, goal)):
-        pytest.xfail(f"{np.round(scores, 3)} misses the goal of {goal}")
+    np.testing.assert_array_less(scores, goal)
 
 
 def centrals(catalog, low, high):
@@ -199,9 +198,7 @@ def test_observed_meets_the_surveys(data, tmp_path):
     script["snapshots"] = of_redshift
     scores = script["score_mocks"](data / "observed", SURVEY_REDSHIFTS)
     print(scores)
-    found, goal = np.array(list(scores.values())), np.array([0.095, 0.19, 0.06, 0.14, 0.15])
-    assert np.all((found <= goal)[[0, 1, 2, 4]])
-    hold(found, manual=[0.092, 0.178, 0.058, 0.143, 0.111], goal=goal)
+    hold(list(scores.values()), manual=[0.094, 0.182, 0.058, 0.139, 0.111], goal=[0.095, 0.19, 0.06, 0.14, 0.15])
 
 
 def test_observed_has_the_scatter_of_its_prior():

@@ -43,6 +43,4 @@ def test_candels_has_the_published_masses(data):
     scatter, good = 1.4826 * np.median(np.abs(miss - np.median(miss))), np.mean(posterior.flag == 0)
     print(f"offset {np.median(miss):+.3f}, NMAD {scatter:.3f}, good {good:.0%}")
     assert abs(np.median(miss)) < 0.12
-    assert scatter < 0.18 and good >= 0.94
-    if scatter > 0.13 or good < 0.95:
-        pytest.xfail(f"NMAD {scatter:.2f} and {good:.0%} good; the goals are 0.13 and 95%")
+    assert scatter <= 0.13 and good >= 0.95
