@@ -198,7 +198,11 @@ def test_observed_meets_the_surveys(data, tmp_path):
     script["snapshots"] = of_redshift
     scores = script["score_mocks"](data / "observed", SURVEY_REDSHIFTS)
     print(scores)
-    hold(list(scores.values()), manual=[0.094, 0.182, 0.058, 0.139, 0.111], goal=[0.095, 0.19, 0.06, 0.14, 0.15])
+    hold(
+        list(scores.values()),
+        manual=[0.094, 0.182, 0.058, 0.139, 0.111],
+        goal=[0.095, 0.19, 0.06, 0.14, 0.15],
+    )
 
 
 def test_observed_has_the_scatter_of_its_prior():
