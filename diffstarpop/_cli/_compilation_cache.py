@@ -29,6 +29,9 @@ def compilation_cache() -> Iterator[None]:
     settings = {
         "JAX_COMPILATION_CACHE_DIR": str(folder),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        # On some processors XLA logs pages of false alarms for each entry it loads (openxla/xla#44565).
+        # What really fails in XLA still raises an exception.
+        "TF_CPP_MIN_LOG_LEVEL": "3",
     }
     added = {name: value for name, value in settings.items() if folder and name not in os.environ}
     os.environ.update(added)

@@ -13,7 +13,7 @@ from diffstarpop._cli._messages import run_with_messages
 
 
 def python(*words, **environment):
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "TF_"))}
     options = {"env": inherited | environment, "capture_output": True, "text": True, "check": True}
     return subprocess.run([sys.executable, *words], **options)
 
@@ -39,6 +39,8 @@ def test_the_command_fills_the_users_cache_and_the_library_does_not(tmp_path):
     command = ["mock", "-n", "5", "--times", "13.8", "--fields", "mhalo", "-o", str(tmp_path / "a.h5")]
     python("-m", "diffstarpop", *command, XDG_CACHE_HOME=str(cache))
     assert list((cache / "diffstarpop").glob("*evolve*"))
+    again = python("-m", "diffstarpop", *command, "--overwrite", XDG_CACHE_HOME=str(cache))
+    assert "XLA" not in again.stderr
 
 
 def test_a_cache_that_cannot_be_made_is_not_used(tmp_path, monkeypatch):
