@@ -10,6 +10,7 @@ def pytest_configure(config):
     """Compile each program once, for all workers and for the processes that tests start."""
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.rootpath / ".jax_cache"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # See docs/problems.md.
     # Its idle threads spin, on the core of the other worker.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

@@ -49,10 +49,10 @@ def test_a_sample_may_be_chosen_by_its_light(tmp_path):
     mock = diffstarpop.mock(
         200_000, at_redshift=0.3, min_mass=11.2, bands=bands, fields=["mstar_total", "mhalo"]
     )
-    bright, red = mock.absmag[r] < -21, mock.absmag[g] - mock.absmag[r] > 0.65
+    bright, red = mock.absmag[r] < -21, mock.absmag[g] - mock.absmag[r] > 0.75
     samples = [
         ({"band": r, "absmag_max": -21}, bright),
-        ({"band": r, "absmag_max": -21, "blue_band": g, "red_band": r, "rest_color_min": 0.65}, bright & red),
+        ({"band": r, "absmag_max": -21, "blue_band": g, "red_band": r, "rest_color_min": 0.75}, bright & red),
         ({"band": g, "mag_max": 20.5}, mock.mag[g] < 20.5),
         ({"logmstar_total_min": 10.5}, mock.mstar_total > 10**10.5),
     ]
@@ -85,8 +85,8 @@ def test_gradients_are_those_of_finite_differences(tmp_path):
         write_targets(tmp_path / "t.csv", rows), start="um", free=free, batch_size=2048
     )
     loss, z = tuned_jit(jax.value_and_grad(problem.loss)), np.zeros(len(problem.names), np.float32)
-    steps = 0.01 * np.eye(len(z), dtype=np.float32)
-    wanted = [(loss(step)[0] - loss(-step)[0]) / 0.02 for step in steps]
+    steps = 0.05 * np.eye(len(z), dtype=np.float32)  # Shorter ones show the loss's rounding.
+    wanted = [(loss(step)[0] - loss(-step)[0]) / 0.1 for step in steps]
     assert np.abs(wanted).min() > 0.005
     np.testing.assert_allclose(loss(z)[1], wanted, rtol=0.03)
 
