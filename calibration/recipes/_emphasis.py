@@ -12,15 +12,15 @@ from .._targets import Target
 from ._clustering import sample_of
 
 BY_TABLE = {
-    "cosmic_sfr.csv": 1.5,
+    "cosmic_sfr.csv": 1.0,
     "sdss_colors.csv": 9.0,
-    "number_counts.csv": 15.0,
+    "number_counts.csv": 19.0,
     "prior_accreted_tng.csv": 6.0,
     "prior_scatter.csv": 15.0,
     "prior_main_sequence.csv": 70.0,
 }
 OTHER_PRIORS = 8.0
-MASS_FUNCTION = {"to z = 5": 300.0, "earlier": 4500.0}
+MASS_FUNCTION = {"to z = 5": 400.0, "earlier": 4500.0}
 """Per dex of a row's error. The few rows of the first billion years would be outvoted."""
 GIANTS = 45.0
 """Of the few rows that set the halos of the most massive galaxies."""
@@ -50,7 +50,7 @@ def _of_mass_function(target: Target) -> float:
 
 def _of_passive_fraction(target: Target) -> float:
     masses, error = target.selection.mass_cuts[0], float(target.error[0])
-    return 590 * error if masses.low > 9.4 and masses.high < 11.6 and error < 0.165 else 10.0
+    return 860 * error if masses.low > 9.4 and masses.high < 11.6 and error < 0.165 else 10.0
 
 
 def _of_clustering(target: Target, radius: float) -> float:
@@ -70,11 +70,11 @@ def emphasis(target: Target) -> float:
         case "passive_fraction.csv":
             return _of_passive_fraction(target)
         case "mean_ssfr.csv":
-            return 155.0 if 8.85 < target.selection.mass_cuts[0].low < 11.4 else 1.0
+            return 140.0 if 8.85 < target.selection.mass_cuts[0].low < 11.4 else 1.0
         case "gama.csv":
             return 10.0 if "absmag/galex-nuv" in target.light_fields else 6.0
         case "ultraviolet.csv":
-            return 330 * min(_error_in_dex(target), 0.25)
+            return 440 * min(_error_in_dex(target), 0.25)
         case "prior_dust.csv":
             # At z = 2 it works against the faint ultraviolet counts of z = 3.
             return 20.0 if (target.t or math.inf) > 4 else 4.0

@@ -51,6 +51,8 @@ SCATTER = (0.2, 0.15)
 """Dex in stellar mass at a given halo mass, up to 10^12 Msun and from 10^13."""
 MAIN_SEQUENCE_WIDTH = 0.22
 """Dex in the smooth sSFR. With bursts, that makes the 0.3 dex that surveys find."""
+BELOW_THE_SEQUENCE = {1: 0.14, 2: 0.05, 3: 0.03}
+"""By redshift, the largest share of central dwarfs whose sSFR is under 1.5 over the age of the universe."""
 DWARFS_DUST = {8.6: 0.1, 9.2: 0.2}
 """A_V in mag by the lowest log10 stellar mass of a bin: roughly what Garn & Best (2010) imply for stars."""
 
@@ -180,6 +182,21 @@ def _main_sequence() -> Iterator[Row]:
         }
 
 
+def _one_sequence() -> Iterator[Row]:
+    """A fit would let many dwarfs form early and stall, for the sake of the first billion years' counts."""
+    for (redshift, share), low in product(BELOW_THE_SEQUENCE.items(), (8.0, 8.6)):
+        yield {
+            "statistic": "passive_fraction",
+            "population": "centrals",
+            "redshift": redshift,
+            **mass_bin({"logmstar_min": low, "logmstar_max": low + 0.6}),
+            "ssfr_cut": "1.5/t",
+            "value": share,
+            "error": 0.03,
+            "upper_limit": 1,
+        }
+
+
 def _dust_of_dwarfs() -> Iterator[Row]:
     """Its least amount. A fit would take it all away, to make up for SFRs that are too low."""
     for redshift, (low, av) in product((0.3, 1, 2), DWARFS_DUST.items()):
@@ -209,6 +226,7 @@ def make(data: Path, *, seed: int, **options: Any) -> tuple[Model, Comparison]:
         "prior_passive.csv": _passive_by_status(data / "um_dr1" / "passive_fraction_by_host.csv"),
         "prior_scatter.csv": _scatter(),
         "prior_main_sequence.csv": _main_sequence(),
+        "prior_one_sequence.csv": _one_sequence(),
         "prior_dust.csv": _dust_of_dwarfs(),
     }
     targets: list[Any] = [

@@ -200,7 +200,7 @@ def test_observed_meets_the_surveys(data, tmp_path):
     print(scores)
     hold(
         list(scores.values()),
-        manual=[0.094, 0.182, 0.058, 0.139, 0.111],
+        manual=[0.093, 0.185, 0.059, 0.138, 0.11],
         goal=[0.095, 0.19, 0.06, 0.14, 0.15],
     )
 

@@ -23,7 +23,10 @@ Z = 0.4
 @pytest.fixture(scope="module")
 def table():
     """Four galaxies as they are, and the first again with each of five oddities."""
-    table = {name: np.r_[x, [x[0]] * 5] for name, x in observe(Z, 4, seed=0, brighter=22)[0].items()}
+    table, truth = observe(Z, 12, seed=0, brighter=22)
+    # The first forms stars, so that it has an SFR to compare, and can be fainter in u.
+    rows = np.argsort(truth["logmstar_total"] - truth["logsfr"])[[3, 0, 7, 11, 3, 3, 3, 3, 3]]
+    table = {name: x[rows] for name, x in table.items()}
     table["id"] = np.array([1, 2, 3, 4, "bad band", "star", "quasar", "nothing", "limit"], object).astype(str)
     table[f"mag_{BANDS[3]}"][4] += 1
     # A flat spectrum is soon too bright for a galaxy, and no stars give one that rises as the cube.
