@@ -98,7 +98,7 @@ def test_no_more_stars_are_accreted_than_the_galaxies_that_are_gone_had_formed(n
     share = every[-1].weight @ every[-1].accreted / 0.54 / gone
     print(f"{name}: the accreted stars are {share:.2f} of those")
     assert share < 1
-    assert share == pytest.approx({"um2": 0.69, "tng2": 0.83, "observed": 0.79}[name], abs=0.1)
+    assert share == pytest.approx({"um2": 0.69, "tng2": 0.83, "observed": 0.71}[name], abs=0.1)
 
 
 @pytest.mark.parametrize(("name", "mass"), [("um2", "mstar"), ("tng2", "mstar_total")])

@@ -13,14 +13,37 @@ from diffstarpop._cosmology import DEFAULT_COSMOLOGY
 from diffstarpop._galaxies import vector_of
 from tests.clustering import write_targets
 
-CHANGES = {
-    "star_forming.log_eps_crit.width.constant": 1.0,
-    "quenched.log_eps_crit.width.constant": 1.0,
-    "quenched.weight.satellite": -4.0,
-    "quenched.weight.constant": 1.5,
+SCATTER = {
+    "statistic": "std",
+    "quantity": "logmstar",
+    "population": "centrals",
+    "logmh_min": 12.9,
+    "logmh_max": 13.1,
+}
+PASSIVE_SATELLITES = {
+    "statistic": "mean",
+    "quantity": "passive",
+    "population": "satellites",
+    "logmstar_min": 10,
+    "value": 0.5,
+}
+# The scatter needs a model whose stellar masses keep rising with halo mass, which those of `um` do not.
+CASES = {
+    "scatter": (
+        "tng",
+        11.6,
+        SCATTER,
+        {f"{x}.log_mcrit.width.constant": 1.0 for x in ("star_forming", "quenched")},
+    ),
+    "satellites": (
+        "um",
+        11.2,
+        PASSIVE_SATELLITES,
+        {"quenched.weight.satellite": -4.0, "quenched.weight.constant": 1.5},
+    ),
 }
 FREE = [
-    *CHANGES,
+    *(name for *_, changes in CASES.values() for name in changes),
     *(
         f"{name}.mean.{term}"
         for name in ("log_eps_crit", "log_mcrit")
@@ -30,42 +53,30 @@ FREE = [
 ]
 
 
-def rows():
-    """Counts to 5% and fractions to 0.02, wp and lensing to 4%, and last the two that are to be found."""
-    for low in (9.8, 10.2, 10.6, 11.0):
+def rows(giants):
+    """Counts up to the log stellar mass `giants`, to 5% or fractions to 0.02; and wp and lensing, to 4%."""
+    for low in np.arange(giants, 9.7, -0.4).round(1):
         cells = {"logmstar_min": low, "logmstar_max": low + 0.4, "value": 0.1}
         yield {"statistic": "mass_function", **cells}
         yield {"statistic": "mean", "quantity": "passive", **cells}
     for cells in (
-        {"logmstar_min": 11.2},
+        {"logmstar_min": giants},
         *({"logmstar_min": 10, f"logssfr_{x}": -11} for x in ("min", "max")),
     ):
         for rp in (0.2, 1, 5):
             yield {"statistic": "wp", **cells, "rp": rp, "pi_max": 60}
             yield {"statistic": "delta_sigma", **cells, "rp": rp}
-    yield {
-        "statistic": "std",
-        "quantity": "logmstar",
-        "population": "centrals",
-        "logmh_min": 12.9,
-        "logmh_max": 13.1,
-    }
-    yield {
-        "statistic": "mean",
-        "quantity": "passive",
-        "population": "satellites",
-        "logmstar_min": 10,
-        "value": 0.5,
-    }
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(lowest mass|lightest halos)")
-def test_clustering_recovers_what_counts_alone_do_not(tmp_path):
-    start = diffstarpop.load_model("um")
-    truth = start.updated({name: start.hyperparameters[name] + step for name, step in CHANGES.items()})
+@pytest.mark.parametrize("case", CASES)
+def test_clustering_recovers_what_counts_alone_do_not(case, tmp_path):
+    model, giants, sought, changes = CASES[case]
+    start = diffstarpop.load_model(model)
+    truth = start.updated({name: start.hyperparameters[name] + step for name, step in changes.items()})
     options = {"start": start, "free": FREE, "min_mass": 11, "batch_size": 8192}
-    blank = read_targets(write_targets(tmp_path / "t.csv", rows()), DEFAULT_COSMOLOGY)
+    blank = read_targets(write_targets(tmp_path / "t.csv", [*rows(giants), sought]), DEFAULT_COSMOLOGY)
     true = predict(Objective(blank, **options), vector_of(truth))
     targets = [
         replace(
@@ -76,10 +87,11 @@ def test_clustering_recovers_what_counts_alone_do_not(tmp_path):
         for x, v in zip(blank, true, strict=True)
     ]
     objective, found = Objective(targets, **options), {}
-    for name, used in {"counts": targets[:8], "all": targets[:-2]}.items():
-        _, comparison = solve(objective, steps=300, draws=0, emphasis=lambda x, used=used: float(x in used))
-        found[name] = np.concatenate([outcome.model for outcome in comparison.outcomes[-2:]])
+    counts = [x for x in targets[:-1] if not x.separation]
+    for name, used in {"counts": counts, "all": targets[:-1]}.items():
+        _, comparison = solve(objective, steps=600, draws=0, emphasis=lambda x, used=used: float(x in used))
+        found[name] = comparison.outcomes[-1].model[0]
         assert np.sqrt(np.mean([outcome.pull**2 for outcome in comparison.outcomes[: len(used)]])) < 1
-    print("scatter and passive satellites: true", true[-2:], found)
-    without, with_clustering = (np.abs(x - true[-2:]) for x in found.values())
-    assert (without > 0.05).all() and (with_clustering < without / 3).all()
+    print(case, "true", true[-1], found)
+    without, with_clustering = (abs(x - true[-1]) for x in found.values())
+    assert without > 0.05 and with_clustering < without / 3
