@@ -8,7 +8,7 @@ import numpy as np
 import calibration
 import diffstarpop
 from calibration._objective._objective import Objective
-from calibration._solve._curvature import make_jacobian
+from calibration._solve._curvature import Jacobian
 from calibration._solve._training import Trainer
 
 from .forward import peer
@@ -22,7 +22,7 @@ PEER_TIMES = np.linspace(0.1, 13.8, 30)
 
 def step_cost(problem: Objective) -> dict[str, float]:
     """Seconds for a step, and before the first."""
-    trainer = Trainer(problem, make_jacobian(problem), np.ones(len(problem.tally.value), bool), steps=1000)
+    trainer = Trainer(problem, Jacobian(problem), np.ones(len(problem.tally.value), bool), steps=1000)
     states = trainer.run(trainer.start())
     found = measure(lambda: next(states).position, 1)
     return {"seconds_per_step": 1 / found["rate"], "compile": found["compile"]}

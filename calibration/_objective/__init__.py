@@ -1,6 +1,7 @@
 """From hyperparameters to pulls: halos, batches, galaxies, sums and the prior."""
 
 from ._batches import Batch
+from ._forward import Evolved, Latent
 from ._likelihood import fit_parameters
 from ._objective import BUILT_IN_KEY, CURVATURE, EVALUATION, HOLDOUT, POSTERIOR, TRAINING, Objective
 from ._problem import Problem
@@ -14,6 +15,8 @@ __all__ = [
     "POSTERIOR",
     "TRAINING",
     "Batch",
+    "Evolved",
+    "Latent",
     "Objective",
     "Problem",
     "Share",

@@ -100,17 +100,19 @@ class Batches:
             self.count
         )
         self._points, self._of_light = np.hsplit((points * 2**SOBOL_BITS).astype(np.int64), [3 + len(FREE)])
-        self._tables, self._ladders = [], []
-        for pool, chance in zip(pools, chances, strict=True):
-            features = pool.features
-            order = np.lexsort(
-                (features.stall + features.p50, features.logm0 // MASS_STEP, features.satellite)
-            )
-            order = order[chance[order] > 0]
-            weight = pool.weight[order] / (chance[order] * self.count)
-            columns = *pool.halo, *features, np.zeros(len(chance)) if pool.cell is None else pool.cell
-            self._tables.append(np.array([*(np.asarray(column)[order] for column in columns), weight]))
-            self._ladders.append(np.cumsum(chance[order])[:-1])
+        self._dtype = jax.dtypes.canonicalize_dtype(float)
+        tables = {pool: self._table(pool, chance) for pool, chance in zip(pools, chances, strict=True)}
+        self._tables = [tables[pool] for pool in pools]
+
+    def _table(self, pool: Pool, chance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A row for each halo that can be drawn, and the summed chances that part one from the next."""
+        features = pool.features
+        order = np.lexsort((features.stall + features.p50, features.logm0 // MASS_STEP, features.satellite))
+        order = order[chance[order] > 0]
+        weight = pool.weight[order] / (chance[order] * self.count)
+        columns = *pool.halo, *features, np.zeros(len(chance)) if pool.cell is None else pool.cell
+        rows = np.column_stack([*(np.asarray(column)[order] for column in columns), weight])
+        return rows.astype(self._dtype), np.cumsum(chance[order])[:-1]
 
     def draw(self, *key: int) -> Batch:
         """The batch that belongs to a tuple of whole numbers."""
@@ -119,10 +121,10 @@ class Batches:
         shift = np.concatenate([shift, random.integers(2**SOBOL_BITS, size=(*shift.shape[:-1], 1))], axis=-1)
         uniform = ((self._points ^ shift) + 0.5) / 2**SOBOL_BITS
         picked = [
-            table[:, np.searchsorted(ladder, uniform[:, index, :, 0])]
-            for index, (table, ladder) in enumerate(zip(self._tables, self._ladders, strict=True))
+            table[np.searchsorted(ladder, uniform[:, index, :, 0])]
+            for index, (table, ladder) in enumerate(self._tables)
         ]
-        *columns, cell, weight = np.stack(picked, axis=2)
+        *columns, cell, weight = np.moveaxis(np.stack(picked, axis=1), -1, 0).copy()
         burst_noise = (
             random.standard_normal((*weight.shape, BURST_NOISE), np.float32) if self._bursts else None
         )

@@ -15,6 +15,7 @@ from diffstar_core._compute import real
 from diffstar_core._equations import FREE, to_galaxy
 from diffstarpop._galaxies import (
     FIELDS,
+    FROM_AGES,
     Accretion,
     Bursts,
     Donors,
@@ -25,12 +26,14 @@ from diffstarpop._galaxies import (
     components,
     derive_fields,
     evolve_fields,
+    formed_elsewhere,
     supply_from,
     unpack,
+    with_history,
 )
 
 from ._batches import Batch
-from ._lighting import Lighting, Slots
+from ._lighting import Lighting, in_slots
 
 EXPLORATION = 0.2
 """The share of halos that pick a component at random, so that an unused one can grow back."""
@@ -45,6 +48,14 @@ class Latent(NamedTuple):
     share: Float[Array, "halves pools components n"]
     u: Float[Array, "coordinates halves pools components n"]
     """The eight unbounded parameters; with bursts, then also their amplitude and slope."""
+
+
+class Evolved(NamedTuple):
+    """A batch's galaxies at their pools' times."""
+
+    fields: Fields
+    light: Float[Array, "slots outputs galaxies"] | None
+    """What `Lighting.light` gives."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,35 +97,74 @@ class Forward:
         hyper, params, _ = unpack(vector)
         rough = batch.choice is not None
         supply = self.donors and supply_from(self.donors, hyper, params, self.t0, self.f_baryon, rough)
-        found = self.with_accreted(self.in_place(latent.u, batch), latent.u, supply, batch)
-        if self.lighting:
-            light = self.lighting.light(*self.lit(vector, latent.u, supply, batch))
-            found |= self.lighting.fields(light, latent.u)
-        return found
+        return self.joined(self.evolved(vector, latent.u, supply, batch), latent.u)
 
-    def lit(self, vector: Array, u: Array, supply: Supply | None, batch: Batch) -> tuple[Any, ...]:
-        """The arguments of `Lighting.light` and `Lighting.slopes`."""
+    def joined(self, evolved: Evolved, u: Array) -> Fields:
+        """All fields, with those of light in the shape of the others."""
+        if self.lighting is None or evolved.light is None:
+            return evolved.fields
+        return evolved.fields | self.lighting.fields(evolved.light, u)
+
+    def evolved(self, vector: Array, u: Array, supply: Supply | None, batch: Batch) -> Evolved:
+        """The costly step: the galaxies that have the coordinates `u`."""
         lighting = self.lighting
-        assert lighting is not None
-
-        def galaxies(
-            u: Array, halo: HaloParams, noise: Array | None, rank: Array, satellite: Array
-        ) -> Galaxies:
-            return self._galaxies(u, halo, noise)._replace(
-                accretion=supply and Accretion(supply, rank, satellite)
+        if lighting is None:
+            return Evolved(self.with_accreted(self._in_place(u, batch), u, supply, batch), None)
+        # Light takes a run of the kernel for each slot. Where few slots lack light, those runs serve all.
+        first = [[row.index(t) for t in row] for row in self.times.tolist()]
+        slots = list(dict.fromkeys([*lighting.slots, *((p, k) for p, row in enumerate(first) for k in row)]))
+        if len(slots) <= len(lighting.slots) + len(first) and set(self.in_place_fields) <= set(FROM_AGES):
+            formed, found = self._by_slot(
+                slots, sorted({*self.fields, *self.in_place_fields}), u, supply, batch
             )
+            index = np.array([[slots.index((p, k)) for k in row] for p, row in enumerate(first)])
+            shape = (*index.shape, u.shape[1], *u.shape[3:])
+            fields = {name: jnp.moveaxis(x[index].reshape(shape), 2, 0) for name, x in found.items()}
+        else:
+            formed, _ = self._by_slot(lighting.slots, [], u, supply, batch)
+            fields = self.with_accreted(self._in_place(u, batch), u, supply, batch)
+        noise = in_slots(_per_component(batch.light_noise, u), lighting.pools)
+        return Evolved(fields, lighting.light(lighting.params(vector), formed[: len(noise)], noise))
 
-        per_halo = (batch.halo, batch.burst_noise, batch.rank, batch.features.satellite), batch.light_noise
-        rows = jax.tree.map(
-            lambda x: lighting.own(_per_galaxy(x, u).reshape(u.shape[1:] + x.shape[3:])), per_halo
-        )
-        slots = Slots(lighting.own(jnp.moveaxis(u, 0, -1)), *rows)
-        return lighting.params(vector), slots, galaxies, batch.choice is not None
-
-    def in_place(self, u: Array, batch: Batch) -> Fields:
-        """The first, costly step: the fields that depend on each galaxy's own coordinates `u` alone."""
+    @property
+    def in_place_fields(self) -> list[str]:
+        """Those that depend on each galaxy's own coordinates alone, and that the others are made of."""
         own = (FIELDS[name].needs if FIELDS[name].of_accretion else (name,) for name in self.fields)
-        fields = sorted({name for names in own for name in names})
+        return sorted({name for names in own for name in names})
+
+    def _by_slot(
+        self,
+        slots: list[tuple[int, int]],
+        fields: list[str],
+        u: Array,
+        supply: Supply | None,
+        batch: Batch,
+    ) -> tuple[Float[Array, "slots ages galaxies"], dict[str, Array]]:
+        """All Msun formed at each age, and those `fields`."""
+        pools, columns = np.transpose(slots)
+
+        def one(slot: tuple[Any, ...]) -> tuple[Array, dict[str, Array]]:
+            t, u, halo, noise, rank, satellite = slot
+            own = self._galaxies(u, halo, noise)
+            formed, history = with_history(own, t, batch.choice is not None)
+
+            @jax.checkpoint  # What its gradient needs is large, and quickly made again.
+            def with_accreted(supply: Supply | None, history: Fields) -> tuple[Array, Fields]:
+                whole = own._replace(accretion=supply and Accretion(supply, rank, satellite))
+                evolution = Evolution(whole, t[None], as_history(history))
+                return formed_elsewhere(whole, t, evolution.arrivals), derive_fields(evolution, fields)
+
+            accreted, found = with_accreted(supply, history)
+            return formed + accreted, found
+
+        per_halo = batch.halo, batch.burst_noise, batch.rank, batch.features.satellite
+        rows = jax.tree.map(lambda x: in_slots(_per_component(x, u), pools), per_halo)
+        return jax.lax.map(
+            one, (real(self.times[pools, columns]), in_slots(jnp.moveaxis(u, 0, -1), pools), *rows)
+        )
+
+    def _in_place(self, u: Array, batch: Batch) -> Fields:
+        fields = self.in_place_fields
 
         def evolve(u: Array, halo: HaloParams, noise: Array | None, t: Array) -> dict[str, Array]:
             return evolve_fields(
@@ -124,7 +174,7 @@ class Forward:
         return _by_pool(_across(self.devices, evolve)(*self._rows(u, batch)), u) if fields else {}
 
     def with_accreted(self, in_place: Fields, u: Array, supply: Supply | None, batch: Batch) -> Fields:
-        """The second step, which adds the fields that count accreted stars."""
+        """The `in_place_fields`, and those that count accreted stars."""
         fields = [name for name in self.fields if FIELDS[name].of_accretion]
         if not fields:
             return in_place
@@ -146,9 +196,14 @@ class Forward:
         return Galaxies(to_galaxy(u.T[: len(FREE)]), halo, self.t0, self.f_baryon, bursts)
 
 
+def _per_component(x: Any, u: Array) -> Array:
+    """A value of each halo of a batch, repeated for each of its galaxies."""
+    return jnp.broadcast_to(x[:, :, None], u.shape[1:] + x.shape[3:])
+
+
 def _per_galaxy(x: Array, u: Array) -> Array:
-    """A value of each halo of a batch, in a row for each of its galaxies."""
-    return jnp.broadcast_to(x[:, :, None], u.shape[1:] + x.shape[3:]).reshape(-1, *x.shape[3:])
+    """The same, in a row for each galaxy."""
+    return _per_component(x, u).reshape(-1, *x.shape[3:])
 
 
 def _by_pool(rows: Mapping[str, Array], u: Array) -> Fields:

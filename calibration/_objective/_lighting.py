@@ -5,7 +5,6 @@ between two pools; each reading moves its limits by its own modulus.
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,28 +16,23 @@ from diffstarpop._cosmology import Cosmology
 from diffstarpop._galaxies import (
     LIGHT,
     LIGHT_UNITS,
-    Galaxies,
     Light,
     LightParams,
-    formed_elsewhere,
-    formed_in_place,
     is_magnitude,
     shine,
 )
 from diffstarpop._light import Observer, Photometry, at_rest
 
 
-class Slots(NamedTuple):
-    """The galaxies of some pools at one time each, along a first axis."""
-
-    u: Float[Array, "slots n coordinates"]
-    rows: Any
-    """What else `galaxies` takes of each."""
-    noise: Float[Array, "slots n 3"]
+def in_slots(
+    x: Float[Array, "halves pools components n ..."], pools: np.ndarray
+) -> Float[Array, "slots galaxies ..."]:
+    """A value of each galaxy of a batch, for those of each slot's pool."""
+    return x[:, pools].swapaxes(0, 1).reshape(len(pools), -1, *x.shape[4:])
 
 
 class Lighting:
-    """What to compute of the light.
+    """What to compute of the light. A slot is a pool at one of its times.
 
     Args:
         needs: The fields of light that are needed of a pool at one of its times, by the numbers of both.
@@ -57,6 +51,7 @@ class Lighting:
         borrowed: LightParams,
     ) -> None:
         self._shape, self._borrowed = times.shape, np.array(borrowed)
+        self.slots = list(needs)
         self.pools, self._columns = np.array(list(needs)).T
         self._t = times[self.pools, self._columns]
         bands = [sorted(filter(is_magnitude, fields)) for fields in needs.values()]
@@ -84,60 +79,30 @@ class Lighting:
         return jnp.where(jnp.any(vector[LIGHT] != 0), vector[LIGHT], real(self._borrowed))
 
     def light(
-        self, params: Array, slots: Slots, galaxies: Any, rough: bool
+        self, params: Array, formed: Float[Array, "slots ages n"], noise: Float[Array, "slots n 3"]
     ) -> Float[Array, "slots outputs n"]:
-        """`galaxies` makes `Galaxies` of a slot's `u` and `rows`."""
+        """From the Msun that the galaxies of each slot have `formed` at each age, and their deviates."""
 
-        def one(slot: tuple[Slots, Array, Photometry | None]) -> Array:
-            (u, rows, noise), t, table = slot
-            own: Galaxies = galaxies(u, *rows)
-            return self._shine(
-                params, formed_in_place(own, t, rough) + formed_elsewhere(own, t), noise, t, table
-            )
+        def one(slot: tuple[Array, Array, Array, Photometry | None]) -> Array:
+            formed, noise, t, table = slot
+            found = shine(Light(LightParams(*params), noise, table), formed, t, self._outputs)
+            return jnp.stack([found[name] for name in self._outputs])
 
-        return jax.lax.map(one, (slots, real(self._t), self._tables))
-
-    def slopes(
-        self, params: Array, slots: Slots, galaxies: Any, rough: bool
-    ) -> tuple[Float[Array, "slots outputs n"], Float[Array, "slots directions outputs n"]]:
-        """The `light`, and its slopes along each coordinate, each of `params`, and ln of accreted mass."""
-
-        def one(slot: tuple[Slots, Array, Photometry | None]) -> tuple[Array, Array]:
-            (u, rows, noise), t, table = slot
-            formed, of_u = jax.linearize(lambda u: formed_in_place(galaxies(u, *rows), t, rough), u)
-            accreted = formed_elsewhere(galaxies(u, *rows), t)
-            value, change = jax.linearize(
-                lambda params, formed: self._shine(params, formed, noise, t, table), params, formed + accreted
-            )
-            count, still = u.shape[-1], jnp.zeros_like(formed)
-            moves = jax.lax.map(lambda along: of_u(jnp.broadcast_to(along, u.shape)), jnp.eye(count))
-            moves = jnp.concatenate(
-                [moves, jnp.broadcast_to(still, (len(params), *still.shape)), accreted[None]]
-            )
-            return value, jax.lax.map(lambda x: change(*x), (jnp.eye(len(moves), len(params), -count), moves))
-
-        return jax.lax.map(one, (slots, real(self._t), self._tables))
+        return jax.lax.map(one, (formed, noise, real(self._t), self._tables))
 
     def moved(
-        self, slopes: tuple[Array, Array], vector: Array, u: Array, histories: Mapping[str, Array]
+        self, tangent: tuple[Array, Array], params: Array, u: Array, histories: Mapping[str, Array]
     ) -> dict[str, Array]:
-        """The linear approximation of the fields, at the very point that the `slopes` were taken at.
+        """The linear approximation of the fields, at the very point that the `tangent` was taken at.
 
-        Accreted stars are taken to change in mass alone, and not in age.
+        That holds the `light`, and its slopes along each coordinate, each of `params`, and ln of the
+        accreted mass. Accreted stars are taken to change in mass alone, and not in age.
         """
         total, own = (self._at_times(histories[name]) for name in ("mstar_total", "mstar_surviving"))
         accreted = (total - own) / jax.lax.stop_gradient(total - own + 1e-4 * total + 1)
-        point = [*map(self.own, u), *self.params(vector), accreted]
+        point = [*(in_slots(x, self.pools) for x in u), *params, accreted]
         shifts = [jnp.expand_dims(x - jax.lax.stop_gradient(x), min(x.ndim, 1)) for x in point]
-        return self.fields(slopes[0] + sum(slopes[1][:, k] * x for k, x in enumerate(shifts)), u)
-
-    def _shine(self, params: Array, formed: Array, noise: Array, t: Array, table: Photometry | None) -> Array:
-        found = shine(Light(LightParams(*params), noise, table), formed, t, self._outputs)
-        return jnp.stack([found[name] for name in self._outputs])
-
-    def own(self, x: Float[Array, "halves pools components n ..."]) -> Float[Array, "slots galaxies ..."]:
-        """A value of each galaxy of a batch, for those of each slot."""
-        return x[:, self.pools].swapaxes(0, 1).reshape(len(self.pools), -1, *x.shape[4:])
+        return self.fields(tangent[0] + sum(a * x for a, x in zip(tangent[1], shifts, strict=True)), u)
 
     def _at_times(self, x: Float[Array, "halves pools times components n"]) -> Float[Array, "slots galaxies"]:
         return x[:, self.pools, self._columns].swapaxes(0, 1).reshape(len(self.pools), -1)

@@ -48,6 +48,21 @@ def _on_grid(cuts: Sequence[Cut], exact: bool) -> bool:
     return many and not any(cut.smoothing for cut in cuts)
 
 
+def _blocks(
+    selections: Sequence[Selection], wanted: Collection[tuple[Selection, Moment | Cut]]
+) -> list[tuple[list[Selection], list[Moment | Cut]]]:
+    """Selections with the summands that they need: those on halos alone, mere counts, and the rest."""
+    summed = {selection for selection, summand in wanted if summand != Moment()}
+    kinds = {s: "halos" if not _factors(s) else "sums" if s in summed else "counts" for s in selections}
+    return [
+        (
+            [s for s in selections if kinds[s] == kind],
+            list(dict.fromkeys(x for s, x in wanted if kinds.get(s) == kind)),
+        )
+        for kind in dict.fromkeys(kinds.values())
+    ]
+
+
 def _numbered(items: Iterable[Hashable]) -> dict:
     return {item: number for number, item in enumerate(dict.fromkeys(items))}
 
@@ -87,9 +102,9 @@ class Panel:
                 alike[selection._replace(galaxy_cuts=others), cut.quantity][selection] = cut
         families = {key: own for key, own in alike.items() if _on_grid(list(own.values()), exact)}
         on_grids = {selection for own in families.values() for selection in own}
-        self._single = sorted((s for s in selections if s not in on_grids), key=lambda s: bool(_factors(s)))
+        single = [s for s in selections if s not in on_grids]
         self._placed, self._cells = list(placed), max(placed.values(), default=0)
-        factors = [f for s in (*self._single, *placed, *(rest for rest, _ in families)) for f in _factors(s)]
+        factors = [f for s in (*single, *placed, *(rest for rest, _ in families)) for f in _factors(s)]
         parts = list(dict.fromkeys([Moment(), *(summand for _, summand in wanted), *factors]))
         self._moments = [part for part in parts if isinstance(part, Moment)]
         self._cuts: dict[tuple[str, bool], list[Cut]] = {}
@@ -97,7 +112,8 @@ class Panel:
             self._cuts.setdefault((cut.quantity, cut.scatter > 0), []).append(cut)
         self._summands = _numbered([*self._moments, *(cut for cuts in self._cuts.values() for cut in cuts)])
         self._grids = []
-        tables = [(self._single, list(self._summands))]
+        self._blocks = _blocks(single, wanted)
+        tables = list(self._blocks)
         for (rest, quantity), own in families.items():
             members = set(own)
             summands = list(dict.fromkeys(summand for selection, summand in wanted if selection in members))
@@ -144,6 +160,10 @@ class Panel:
             limits = np.stack([halo_limits(selection) for selection in selections], axis=-1)[..., None]
             return selected(limits, features, logmh).astype(weight.dtype)
 
+        def picked(parts: Sequence[Moment | Cut]) -> Array:
+            places = np.array([self._summands[part] for part in parts])
+            return summands[:, :, :, slice(len(parts)) if np.all(places == np.arange(len(parts))) else places]
+
         def chosen(selections: Sequence[Selection]) -> Array:
             found = inside(selections)[..., None, :] * weight
             factors = [[self._summands[f] for f in _factors(s)] for s in selections]
@@ -154,13 +174,13 @@ class Panel:
             return stored(found)
 
         tables = []
-        if plain := [s for s in self._single if not _factors(s)]:
-            mixed = (summands * weight).sum(axis=-2)
-            tables.append(sum_products(inside(plain), mixed))
-        if rest := self._single[len(plain) :]:
-            tables.append(sum_products(_joined(chosen(rest)), _joined(summands)))
+        for selections, columns in self._blocks:
+            if _factors(selections[0]):
+                tables.append(sum_products(_joined(chosen(selections)), _joined(picked(columns))))
+            else:
+                tables.append(sum_products(inside(selections), (picked(columns) * weight).sum(axis=-2)))
         for common, quantity, own, grid in self._grids:
-            weighted = chosen([common]) * summands[:, :, :, np.array([self._summands[x] for x in own])]
+            weighted = chosen([common]) * picked(own)
             tables.append(grid.sums(_joined(values[quantity]), _joined(weighted)))
         if self._placed:
             galaxies, cell = chosen(self._placed), self._own(batch.cell)[:, :, None]

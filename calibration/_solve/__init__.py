@@ -3,7 +3,7 @@
 from ._calibrate import CalibrationError, calibrate, finished_run, solve
 from ._checkpoint import resumes_exactly
 from ._comparison import Comparison, Outcome, compare, comparison_of, predict, score_lines, target_of
-from ._curvature import make_jacobian
+from ._curvature import Jacobian
 from ._holdout import hold_out, share_or_names
 from ._posterior import Laplace, laplace
 from ._validity import WITH_ACCRETION
@@ -12,6 +12,7 @@ __all__ = [
     "WITH_ACCRETION",
     "CalibrationError",
     "Comparison",
+    "Jacobian",
     "Laplace",
     "Outcome",
     "calibrate",
@@ -20,7 +21,6 @@ __all__ = [
     "finished_run",
     "hold_out",
     "laplace",
-    "make_jacobian",
     "predict",
     "resumes_exactly",
     "score_lines",

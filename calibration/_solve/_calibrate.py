@@ -16,7 +16,7 @@ from .._objective import Objective
 from .._targets import Target, TargetSource
 from ._checkpoint import FIRST_STEPS, STEPS, default_steps, load_checkpoint, resumes_exactly, save_checkpoint
 from ._comparison import Comparison, comparison_of, target_key, target_of
-from ._curvature import make_jacobian
+from ._curvature import Jacobian
 from ._holdout import Holdout, held_share, held_sources, hold_out
 from ._posterior import draw_posterior, laplace
 from ._training import NonFiniteStep, State, Trainer
@@ -108,7 +108,7 @@ def solve(
         raise InputError("resume needs the checkpoint to resume from")
     left_out = hold_out(objective.targets, holdout, objective.seed)
     fitted = ~np.isin(objective.tally.owner, left_out)
-    jacobian = make_jacobian(objective)
+    jacobian = Jacobian(objective)
     factors = np.array([emphasis(target) for target in objective.targets])[objective.tally.owner]
     trainer = Trainer(objective, jacobian, fitted, steps, optimizer, factors)
     fingerprint = _fingerprint(objective, steps, holdout)

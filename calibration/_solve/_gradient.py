@@ -5,6 +5,7 @@ loss, and the optimizer would bend the model to lower that noise.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,12 +13,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffstar_core._compute import in_threads, tuned_jit
+from diffstar_core._compute import in_threads, real, stored, tuned_jit
+from diffstarpop._galaxies import (
+    LIGHT,
+    OF_LIGHT,
+    Supply,
+    donor_coordinates,
+    donor_stars,
+    supply_given,
+    unpack,
+)
 
-from .._objective import Batch, Objective
+from .._objective import Batch, Evolved, Latent, Objective
 
 Pulls = Float[np.ndarray, "2 values"]
 PullBack = Callable[[Pulls], Float[np.ndarray, " names"]]
+
+Tangent = tuple[Any, Any]
+"""A function's value for each galaxy, and on a new first axis its slope along each of some directions."""
+
+MOST_COORDINATES = 10
+OF_ACCRETED = MOST_COORDINATES + len(OF_LIGHT)
+"""A nudge shifts every galaxy's coordinates, then the `LightParams`, and here ln of the accreted mass."""
+NO_NUDGE = np.zeros(OF_ACCRETED + 1)
 
 
 def batch_pulls(objective: Objective, vector: Array, batch: Batch) -> Float[Array, "halves values"]:
@@ -26,26 +44,97 @@ def batch_pulls(objective: Objective, vector: Array, batch: Batch) -> Float[Arra
     return jax.vmap(lambda half: tally.pulls(tally.values(half)))(objective.sums(vector, batch, jnp.ones(())))
 
 
-def make_linearization(objective: Objective) -> Callable[[np.ndarray, Batch], tuple[Pulls, PullBack]]:
-    """A function of `z` and a batch. It gives both halves' pulls, and a function of weights for them,
-    which is the gradient of their weighted sum by `z`. Each half has a core of its own."""
+def moved(tangent: Tangent, u: Array, time_axis: int) -> Any:
+    """The function's linear approximation, at the coordinates `u` that it was taken at."""
+    shift = jnp.expand_dims(u - jax.lax.stop_gradient(u), time_axis + 1)
+    return jax.tree.map(lambda x, slopes: x + sum(slopes[i] * shift[i] for i in range(len(u))), *tangent)
 
-    @tuned_jit
-    def forward(vector: Array, half: Batch) -> tuple[Array, Any]:
-        return jax.vjp(lambda vector: batch_pulls(objective, vector, half)[0], vector)
 
-    @tuned_jit
-    def backward(pull_back: Any, weights: Array) -> Array:
-        return pull_back(weights)[0]
+def _with_pull_back(function: Callable[..., Any]) -> Callable[..., tuple[Any, Any]]:
+    """Compiled, and giving also what its gradient by the first argument needs."""
+    return tuned_jit(lambda x, *others: jax.vjp(lambda x: function(x, *others), x))
 
-    def linearize(z: np.ndarray, batch: Batch) -> tuple[Pulls, PullBack]:
-        vector = objective.exact_vector(z, rounded=False)
-        found = in_threads(lambda half: jax.block_until_ready(forward(vector, half)), batch.halves())
+
+@tuned_jit
+def _pulled_back(pull_back: Any, weights: Any) -> Any:
+    return pull_back(weights)[0]
+
+
+class Linearization:
+    """An objective's pulls and their gradient.
+
+    The donors, the galaxies and their sums each have programs of their own. Those compile in less memory
+    than one would, and the Jacobian shares them.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        self.donors = tuned_jit(self._donors) if objective.forward.donors else lambda vector: None
+        self.galaxies = _with_pull_back(self._galaxies)
+        self._pulls = _with_pull_back(self._counted)
+
+    def __call__(self, z: np.ndarray, batch: Batch) -> tuple[Pulls, PullBack]:
+        """Both halves' pulls, and the gradient of their weighted sum by `z`, as a function of the weights.
+
+        Each half has a core of its own.
+        """
+        objective = self.objective
+        vector = real(objective.exact_vector(z, rounded=False))
+        donors = self.donors(vector)
+
+        def forward(half: Batch) -> tuple[Any, ...]:
+            half = jax.device_put(half)
+            galaxies, of_galaxies = self.galaxies(vector, half, donors, NO_NUDGE)
+            return *jax.block_until_ready(self._pulls(galaxies, half)), of_galaxies
+
+        found = in_threads(forward, batch.halves())
 
         def gradient(weights: Pulls) -> np.ndarray:
-            parts = in_threads(lambda half: np.asarray(backward(found[half][1], weights[half])), range(2))
-            return np.sum(parts, axis=0, dtype=float)[objective.index] @ objective.factor
+            def backward(half: int) -> np.ndarray:
+                _, of_pulls, of_galaxies = found[half]
+                return np.asarray(_pulled_back(of_galaxies, _pulled_back(of_pulls, weights[half])))
 
-        return np.array([pulls for pulls, _ in found], float), gradient
+            return (
+                np.sum(in_threads(backward, range(2)), axis=0, dtype=float)[objective.index]
+                @ objective.factor
+            )
 
-    return linearize
+        return np.array([own[0] for own in found], float), gradient
+
+    def supply(self, vector: Array, tangent: Tangent | None) -> Supply | None:
+        """What the donors deliver, from what `donors` gave for this very vector."""
+        donors = self.objective.forward.donors
+        if donors is None or tangent is None:
+            return None
+        hyper, params, _ = unpack(vector)
+        share, u = donor_coordinates(donors, hyper)
+        return supply_given(donors, share, stored(moved(tangent, u, 0)), params)
+
+    def _donors(self, vector: Array) -> Tangent:
+        forward = self.objective.forward
+        assert forward.donors is not None
+        u = donor_coordinates(forward.donors, unpack(vector)[0])[1]
+        stars = partial(
+            donor_stars, forward.donors, t0=forward.t0, f_baryon=forward.f_baryon, rough_gradient=True
+        )
+
+        def along(direction: Array) -> Tangent:
+            return jax.jvp(stars, (u,), (jnp.broadcast_to(direction[:, None, None], u.shape),))
+
+        return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(u)))
+
+    def _galaxies(
+        self, vector: Array, half: Batch, donors: Tangent | None, nudge: Array
+    ) -> tuple[Latent, Evolved]:
+        forward = self.objective.forward
+        latent, supply = forward.latent(vector, half), self.supply(vector, donors)
+        if supply:
+            more = 1 + nudge[OF_ACCRETED]
+            supply = supply._replace(formed=more * supply.formed, dated=more * supply.dated)
+        u = latent.u + nudge[: len(latent.u), None, None, None, None]
+        return latent, forward.evolved(vector.at[LIGHT].add(nudge[MOST_COORDINATES:-1]), u, supply, half)
+
+    def _counted(self, galaxies: tuple[Latent, Evolved], half: Batch) -> Float[Array, " values"]:
+        (latent, evolved), tally = galaxies, self.objective.tally
+        sums = tally.sums(latent, self.objective.forward.joined(evolved, latent.u), half, jnp.ones(()))
+        return tally.pulls(tally.values(jax.tree.map(lambda x: x[0], sums)))

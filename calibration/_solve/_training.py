@@ -19,7 +19,7 @@ from diffstar_core._compute import side_by_side, tuned_jit
 from .._objective import TRAINING, Batch, Objective
 from ._blame import blame_jacobian, blame_step
 from ._curvature import Jacobian, inverse_root
-from ._gradient import batch_pulls, make_linearization
+from ._gradient import batch_pulls
 
 STAGE_ENDS = (0.02, 0.05, 0.1, 0.18, 0.3, 0.48, 0.72)
 """As shares of the run. Early stages are short, since the curvature then changes fast."""
@@ -116,7 +116,7 @@ class Trainer:
         # A user's optimizer may have more momentum than the memory allows, or search along a line.
         self._fresh_share = FRESH_SHARE if optimizer is None else 1.0
         self._optimizer = optax.with_extra_args_support(optimizer or default_optimizer(steps))
-        self._linearize = make_linearization(objective)
+        self._linearize = jacobian.linearize
         self._update = tuned_jit(self._updated)
 
     def start(self) -> State:

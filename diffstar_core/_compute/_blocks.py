@@ -1,6 +1,7 @@
 """How the kernel is laid on a CPU."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -28,7 +29,7 @@ def map_blocks(function: Callable, *arguments: Any) -> Any:
     # Recomputing a block for its gradient is quicker than storing what is needed of every block.
     @jax.checkpoint
     def one_block(block: Any) -> Any:
-        return jax.tree.map(jnp.transpose, stored(function(*block)))
+        return jax.tree.map(jnp.transpose, stored(function(*_slopes_stored(block))))
 
     blocks = jax.lax.map(one_block, jax.tree.map(split, arguments))
     return jax.tree.map(lambda x: x.reshape(-1, x.shape[-1])[:count], blocks)
@@ -43,6 +44,19 @@ def stored(values: Any) -> Any:
     """
     always = jax.lax.optimization_barrier(jnp.array(True))
     return jax.lax.cond(always, lambda x: x, jax.lax.optimization_barrier, values)
+
+
+@jax.custom_jvp
+def _slopes_stored(values: Any) -> Any:
+    """`values`, whose gradient is `stored`. It is a sum, which would be fused into the loop's output."""
+    return values
+
+
+@partial(_slopes_stored.defjvp, symbolic_zeros=True)
+def _stored_slopes(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    leaves, tree = jax.tree.flatten(tangents[0])
+    moving = stored({i: dx for i, dx in enumerate(leaves) if type(dx) is not SymbolicZero})
+    return primals[0], jax.tree.unflatten(tree, [moving.get(i, dx) for i, dx in enumerate(leaves)])
 
 
 def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:

@@ -1,5 +1,8 @@
 """Compiling with the options that are quick and safe on a CPU."""
 
+import ctypes
+import platform
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, wraps
@@ -17,10 +20,16 @@ COMPILER_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     # Splitting each small loop among the cores gains little. `in_threads` gives each a program of its own.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # For the same reason its loops run one after another, in buffers that are reused and stay in the cache.
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_multi_thread_eigen": False,
 }
 
 SELDOM_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 """A program then runs a fifth slower, but compiles a third sooner and in less than half the memory."""
+
+LONG_CALL = 3.0
+"""Seconds. Such a call has compiled, and glibc keeps what that freed, up to a gigabyte, unless it is asked."""
 
 enable_x64 = import_module("jax" if hasattr(jax, "enable_x64") else "jax.experimental").enable_x64
 """The context for float64, which older releases of JAX keep elsewhere."""
@@ -52,7 +61,11 @@ def tuned_jit(function: Callable, *, seldom: bool = False, **options: Any) -> Ca
             return nested(*args, **kwargs)
         with lock:  # Threads that share one jit also share its compilation.
             jitted = outermost()
-        return jitted(*args, **kwargs)
+        start = time.monotonic()
+        found = jitted(*args, **kwargs)
+        if time.monotonic() > start + LONG_CALL and platform.libc_ver()[0] == "glibc":
+            ctypes.CDLL(None).malloc_trim(0)
+        return found
 
     return call
 

@@ -6,6 +6,7 @@ work, and cost half of what XLA's own do, which also serve subnormal and infinit
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -197,7 +198,8 @@ def triweight_cdf(y: ArrayLike) -> Array:
 triweight_cdf.defjvps(lambda dy, value, y: dy * (35 / 96 * at_least(1 - y * y / 9, 0) ** 3))
 
 
-def gauss_legendre(order: int) -> list[tuple[float, float]]:
+@cache
+def gauss_legendre(order: int) -> tuple[tuple[float, float], ...]:
     """(node, weight) pairs of the Gauss-Legendre rule on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
-    return list(zip(((nodes + 1) / 2).tolist(), (weights / 2).tolist(), strict=True))
+    return tuple(zip(((nodes + 1) / 2).tolist(), (weights / 2).tolist(), strict=True))

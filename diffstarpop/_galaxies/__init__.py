@@ -56,7 +56,7 @@ from ._quantities import (
     ramp,
 )
 from ._shining import LIGHT_UNITS, MAGNITUDES, is_history, is_light, is_magnitude, light_fields, shine
-from ._star_ages import formed_elsewhere, formed_in_place
+from ._star_ages import FROM_AGES, formed_elsewhere, formed_in_place, with_history
 
 __all__ = [
     "CATALOG_FIELDS",
@@ -65,6 +65,7 @@ __all__ = [
     "DEVIATES",
     "FIELDS",
     "FLAGS",
+    "FROM_AGES",
     "INDEX",
     "LIGHT",
     "LIGHT_LIMITS",
@@ -133,5 +134,6 @@ __all__ = [
     "supply_of",
     "unpack",
     "vector_of",
+    "with_history",
     "with_vector",
 ]

@@ -32,15 +32,16 @@ class Evolution:
     """Those of the kernel's histories that the field `needs`, of shape (n, times)."""
 
     @cached_property
-    def _arrivals(self) -> Arrivals | None:
+    def arrivals(self) -> Arrivals | None:
+        """The stars that the galaxies accrete, if their model has any."""
         own = self.galaxies
         return own.accretion and Arrivals(own.accretion, own.halo, own.t0)
 
     def of_accreted(self, function: Callable[[Arrivals, Array], Array]) -> Array:
         """A history of the accreted stars; zero for a model that has none."""
-        if self._arrivals is None:
+        if self.arrivals is None:
             return jnp.zeros((np.size(self.galaxies.halo.logm0), self.t.shape[-1]), self.t.dtype)
-        return function(self._arrivals, self.t)
+        return function(self.arrivals, self.t)
 
     @cached_property
     def accreted(self) -> Array:
