@@ -27,7 +27,7 @@ class Jacobian:
     def __init__(self, objective: Objective) -> None:
         self._objective, self.linearize = objective, Linearization(objective)
         self._of_light = np.flatnonzero(np.isin(np.arange(LIGHT.start, LIGHT.stop), objective.index))
-        self._compiled = tuned_jit(self._of_pulls, seldom=True)
+        self._compiled = tuned_jit(self._of_pulls, lean=True)
 
     def __call__(
         self, z: np.ndarray, number: int, stream: int = CURVATURE

@@ -3,8 +3,8 @@
 import ctypes
 import platform
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, wraps
 from importlib import import_module
 from threading import Lock
@@ -25,34 +25,57 @@ COMPILER_OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
 }
 
-SELDOM_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-"""A program then runs a fifth slower, but compiles a third sooner and in less than half the memory."""
+LEAN_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+"""A program then compiles a third sooner and in less than half the memory. The kernel runs far slower."""
 
 LONG_CALL = 3.0
 """Seconds. Such a call has compiled, and glibc keeps what that freed, up to a gigabyte, unless it is asked."""
+
+_TRACING = Lock()
+"""Threads that trace at once take turns at Python's lock, and then both start to compile late."""
 
 enable_x64 = import_module("jax" if hasattr(jax, "enable_x64") else "jax.experimental").enable_x64
 """The context for float64, which older releases of JAX keep elsewhere."""
 
 
 @cache
-def _known_options(seldom: bool) -> dict[str, Any]:
+def _known_options(lean: bool) -> dict[str, Any]:
     """Those of `COMPILER_OPTIONS` that this release of jaxlib has."""
-    known = {}
-    for name, value in (COMPILER_OPTIONS | (SELDOM_OPTIONS if seldom else {})).items():
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda x: x).lower(0).compile({name: value})
-            known[name] = value
-    return known
+    wanted, probe = COMPILER_OPTIONS | (LEAN_OPTIONS if lean else {}), jax.jit(lambda: None).lower()
+
+    def known(options: dict[str, Any]) -> bool:
+        try:
+            probe.compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return wanted if known(wanted) else {name: x for name, x in wanted.items() if known({name: x})}
 
 
-def tuned_jit(function: Callable, *, seldom: bool = False, **options: Any) -> Callable:
+def compile_now(function: Callable, *arguments: Any, lean: bool = False) -> jax.stages.Compiled:
+    """What `tuned_jit` would compile for these arguments."""
+    with _TRACING:
+        options, lowered = _known_options(lean), jax.jit(function).lower(*arguments)
+    with _freed_afterwards():
+        return lowered.compile(options)
+
+
+@contextmanager
+def _freed_afterwards() -> Iterator[None]:
+    start = time.monotonic()
+    yield
+    if time.monotonic() > start + LONG_CALL and platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def tuned_jit(function: Callable, *, lean: bool = False, **options: Any) -> Callable:
     """`jax.jit` with `COMPILER_OPTIONS`: for every jit of ours. Inside another trace, its options rule.
 
-    A large program that runs `seldom` takes `SELDOM_OPTIONS` too.
+    A `lean` program takes `LEAN_OPTIONS` too.
     """
     nested = jax.jit(function, **options)
-    outermost = cache(lambda: jax.jit(function, compiler_options=_known_options(seldom), **options))
+    outermost = cache(lambda: jax.jit(function, compiler_options=_known_options(lean), **options))
     lock = Lock()
 
     @wraps(function)
@@ -61,11 +84,8 @@ def tuned_jit(function: Callable, *, seldom: bool = False, **options: Any) -> Ca
             return nested(*args, **kwargs)
         with lock:  # Threads that share one jit also share its compilation.
             jitted = outermost()
-        start = time.monotonic()
-        found = jitted(*args, **kwargs)
-        if time.monotonic() > start + LONG_CALL and platform.libc_ver()[0] == "glibc":
-            ctypes.CDLL(None).malloc_trim(0)
-        return found
+        with _freed_afterwards():
+            return jitted(*args, **kwargs)
 
     return call
 

@@ -64,16 +64,16 @@ class Grid(NamedTuple):
 def _merge(long: Float[Array, "a n"], short: Float[Array, "b n"]) -> Float[Array, "a+b n"]:
     """Merge two sorted columns without a sort, which XLA runs one galaxy at a time."""
     count = len(short)
-    long, short = stored((long, short))
+    padded = jnp.pad(long, ((count, count), (0, 0)), constant_values=((-np.inf, np.inf), (0, 0)))
+    padded, short = stored((padded, short))
 
     def shifted(by: int) -> Array:
-        padded = jnp.pad(long, ((by, 0), (0, 0)), constant_values=-np.inf)
-        return jnp.pad(padded, ((0, count - by), (0, 0)), constant_values=np.inf)
+        return padded[count - by : len(padded) - by]
 
     merged = shifted(0)
     for taken in range(count):
         merged = jnp.minimum(merged, at_least(shifted(taken + 1), short[taken]))
-    return stored(merged)
+    return merged
 
 
 def _edges(system: System) -> Float[Array, "edges n"]:
@@ -87,7 +87,8 @@ def _edges(system: System) -> Float[Array, "edges n"]:
     crossing = ladder[0] + jnp.matmul(real(np.diff(LADDER)), passed, precision="highest")
     slope = growth_at(halo, crossing, system.log_t0).slope
     turning = crossing + real(TURNING_EDGES)[:, None] / (slope + 1)
-    return _merge(ladder, jnp.clip(_merge(_merge(quenching, fading), turning), ladder[0], ladder[-1]))
+    own = jnp.clip(_merge(_merge(quenching, fading), turning), ladder[0], ladder[-1])
+    return stored(_merge(ladder, own))
 
 
 def _partial_mass(rise: Array, bow: Array, position: ArrayLike) -> Array:

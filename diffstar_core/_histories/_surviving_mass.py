@@ -2,12 +2,16 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
 from .._compute import LN2, LN10, at_least, at_most, coarse_log2, exp10, log10, stored
 from .._equations import LOSS_RATE, LOSS_TIME
 from ._stellar_mass import Grid, pick
+
+AT_ONCE = 8
+"""Cells that are summed in one pass. All at once would run little faster, and compile far longer."""
 
 
 def _births(start: Array, end: Array, slope: Array) -> tuple[Array, Array]:
@@ -38,7 +42,13 @@ def surviving_mass(
     start = pick(grid.edges, index)
     latest = _births(start, at_least(log10(t), start), pick(slope, index))
     total = stored((formed - pick(grid.before, index)) * _log_age(now, *latest))
-    for cell in range(len(grid.mass) - 1):
-        is_past = (cell + 1) * index.shape[1] <= index.astype(jnp.int32)
-        total += jnp.where(is_past, grid.mass[cell], 0) * _log_age(now, mean[cell], spread[cell])
+
+    def add(total: Array, cells: tuple[Array, ...]) -> tuple[Array, None]:
+        for after, mass, *births in zip(*stored(cells), strict=True):
+            total += jnp.where(after <= index.astype(jnp.int32), mass, 0) * _log_age(now, *births)
+        return total, None
+
+    afters = index.shape[1] * jnp.arange(1, len(grid.mass) + 1, dtype=jnp.int32)
+    groups = tuple(x.reshape(-1, AT_ONCE, *x.shape[1:]) for x in (afters, grid.mass, mean, spread))
+    total = jax.lax.scan(add, total, groups)[0]
     return formed - LOSS_RATE * LN2 / 2 * total

@@ -79,7 +79,7 @@ def make_galaxies(
                 columns[-1] if own_times else times,
                 supply and Accretion(supply, rank, satellite),
             )
-            given = galaxies, halos, when, bursting, accretion, shining
+            given = GalaxyParams(*galaxies), HaloParams(*halos), when, bursting, accretion, shining
             return _evolve(*given, key, words, age, baryons, fields=asked)
 
         # Two programs, so that the parameters are compiled once and do not depend on times or fields.
@@ -110,7 +110,7 @@ def _finite_rows(galaxies: np.ndarray, *histories: jax.Array) -> np.ndarray:
     return finite
 
 
-@StoredJit
+@partial(StoredJit, lean=True)
 def _draw(
     hyper: Any, halos: jax.Array, satellite: jax.Array, seed: Words, ids: Words, t0: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
@@ -123,8 +123,8 @@ def _draw(
 
 @StoredJit
 def _evolve(
-    galaxies: jax.Array,
-    halos: jax.Array,
+    galaxies: GalaxyParams,
+    halos: HaloParams,
     t: jax.Array,
     bursts: tuple[BurstParams, jax.Array | None] | None,
     accretion: Accretion | None,
@@ -138,5 +138,5 @@ def _evolve(
 ) -> dict[str, jax.Array]:
     own = bursts and Bursts.keyed(bursts[0], seed, ids, bursts[1])
     light = shining and Light(shining[0], light_noise(seed, ids), *shining[1:])
-    chunk = Galaxies(GalaxyParams(*galaxies), HaloParams(*halos), t0, f_baryon, own, accretion, light)
+    chunk = Galaxies(galaxies, halos, t0, f_baryon, own, accretion, light)
     return evolve_fields(chunk, t, fields)

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffstar_core import HaloParams
-from diffstar_core._compute import log10, real, stored
+from diffstar_core._compute import exp10, log10, real, stored
 from diffstar_core._equations import log_halo_mass, log_peak_mass, log_time_at_mass
 
-from .._halos import formation_percentile
+from .._halos import half_time_percentile
 
 MASS_SPAN = (10.8, 15.0)
 """The terms follow log10 peak mass within this span, and level off smoothly outside it."""
@@ -79,12 +79,14 @@ def halo_features(halo: HaloParams, is_satellite: ArrayLike, t0: ArrayLike) -> F
     """The features of halos, for an age today of `t0` in Gyr."""
     log_t0 = log10(real(t0))
     stall = jnp.maximum(log_t0 - log10(real(halo.t_peak)), 0)
-    log_mass = log_peak_mass(halo, t0)
+    log_mass = stored(log_peak_mass(halo, t0))
     # The threshold bends down to just under the halo's own peak mass, so that every halo crosses it.
     threshold = QUENCHING_MASS - 0.15 * jax.nn.softplus((QUENCHING_MASS + 0.1 - log_mass) / 0.15)
-    crossing = log_time_at_mass(halo, threshold, t0) - log_t0
+    goals = _rows_of([threshold, log_mass - math.log10(2)])
+    crossing, log_half = stored(log_time_at_mass(halo, goals, t0))
     early = log_halo_mass(halo, log_t0 + math.log10(EARLY_TIME), log_t0)
-    values = log_mass, formation_percentile(halo, t0), real(is_satellite), stall, crossing, early
+    p50 = half_time_percentile(exp10(log_half), log_mass, t0)
+    values = log_mass, p50, real(is_satellite), stall, crossing - log_t0, early
     return Features(*jnp.broadcast_arrays(*values))
 
 
@@ -98,7 +100,7 @@ def terms(features: Features) -> Float[Array, "terms *halos"]:
     while len(mass) < ORDERS["constant"]:
         mass.append(2 * first * mass[-1] - mass[-2])
 
-    p50 = 2 * features.p50 - 1
+    p50 = 2 * stored(features.p50) - 1
     stall = 1.5 * jnp.tanh(features.stall / 0.75)
     crossing = 1.5 * jnp.tanh((features.crossing + 0.55) / 0.6)
     dwarf = 2 * jnp.tanh(0.075 * jax.nn.softplus((DWARF_MASS - features.logm0) / 0.15))

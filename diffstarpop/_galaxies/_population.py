@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from diffstar_core import GalaxyParams
-from diffstar_core._compute import stored
+from diffstar_core._compute import real, stored
 from diffstar_core._equations import FREE, to_galaxy
 
 from .._halos import Stream, Words, normals, uniforms
@@ -21,6 +22,7 @@ from ._features import Features, terms
 COMPONENTS = ("star_forming", "quenched")
 
 PAIRS = [(row, column) for row in range(len(FREE)) for column in range(row)]
+_PLACES = np.array([[PAIRS.index((i, j)) if j < i else 0 for j in range(len(FREE))] for i in range(len(FREE))])
 
 LOG_WIDTH_LIMIT = 4.0
 
@@ -57,8 +59,7 @@ def components(hyper: Hyper, features: Features) -> Components:
     """The mixture for each of n halos."""
     basis = stored(terms(features))
     odds, mean, log_width = (jnp.tensordot(part, basis, 1, precision="highest") for part in hyper[:3])
-    identity = jnp.broadcast_to(jnp.eye(len(FREE)), (len(mean), len(FREE), len(FREE)))
-    mixing = identity.at[:, *jnp.array(PAIRS).T].set(hyper.correlation)
+    mixing = jnp.where(np.tri(len(FREE), k=-1, dtype=bool), jnp.asarray(hyper.correlation)[:, _PLACES], real(np.eye(len(FREE))))
     share = jax.nn.softmax(jnp.pad(odds, ((1, 0), (0, 0))), axis=0)
     return Components(
         log_weight=jnp.log(LEAST_WEIGHT + (1 - len(mean) * LEAST_WEIGHT) * share),

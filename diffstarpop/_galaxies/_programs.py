@@ -1,10 +1,15 @@
-"""`jax.jit` whose traced programs outlive the process, where JAX's persistent cache is on.
+"""`jax.jit` whose compiled programs outlive the process, where JAX's persistent cache is on.
 
 That cache is keyed by the traced program, so it saves compiling but not tracing, and tracing the kernel
-takes longer than all the rest of a small run. Here the key is the source code and the arguments' shapes.
+takes longer than all the rest of a small run. Here the key is the source code, the arguments' shapes and the
+processor. Other devices are left to JAX's cache.
 """
 
 import hashlib
+import os
+import pickle
+import platform
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -13,11 +18,12 @@ from threading import Lock
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
-from jax import export
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 import diffstar_core
-from diffstar_core._compute import tuned_jit
+from diffstar_core._compute import compile_now, tuned_jit
 
 CHECKSUM_BYTES = 32
 
@@ -26,11 +32,11 @@ class StoredJit:
     """A compiled function that takes trees of arrays by position and static options by name.
 
     It must depend on nothing but its arguments and our packages' files, must return arrays in plain
-    tuples and dictionaries, and cannot be differentiated.
+    tuples and dictionaries, and cannot be differentiated. `lean` is that of `tuned_jit`.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._lock = function, Lock()
+    def __init__(self, function: Callable[..., Any], *, lean: bool = False) -> None:
+        self._function, self._lean, self._lock = function, lean, Lock()
         self._programs: dict[tuple, Callable[..., Any]] = {}
 
     def __call__(self, *arrays: Any, **static: Any) -> Any:
@@ -52,11 +58,20 @@ class StoredJit:
             return function(*jax.tree.unflatten(tree, leaves), **static)
 
         if (folder := _cache_folder()) is None:
-            return tuned_jit(flat)
+            return tuned_jit(flat, lean=self._lean)
         digest = hashlib.sha256(repr((function.__module__, key, _environment())).encode()).hexdigest()
         path = folder / f"{function.__name__.strip('_')}-{digest}.program"
-        stored = _read(path) or _write(path, export.export(jax.jit(flat))(*leaves).serialize())
-        return tuned_jit(export.deserialize(stored).call)
+        if stored := _read(path):
+            return deserialize_and_load(*pickle.loads(stored), execution_devices=jax.local_devices()[:1])
+        # A program that JAX found in its own cache is stored without its code. So this one gets a new name.
+        flat.__name__ = f"{function.__name__}_{uuid.uuid4().hex}"
+        shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        program = compile_now(flat, *shapes, lean=self._lean)
+        with suppress(OSError):  # A folder that is full or closed to us only costs the next run some time.
+            for entry in folder.glob(f"jit_{flat.__name__}-*"):
+                entry.unlink()
+            _write(path, pickle.dumps(serialize(program)))
+        return program
 
 
 def _key(leaves: list, tree: Any, static: dict[str, Any]) -> tuple:
@@ -67,31 +82,39 @@ def _key(leaves: list, tree: Any, static: dict[str, Any]) -> tuple:
 def _cache_folder() -> Path | None:
     settings: Any = jax.config
     folder = settings.jax_enable_compilation_cache and settings.jax_compilation_cache_dir
-    return Path(folder) if folder and "://" not in folder else None
+    on_first_cpu = folder and jax.default_backend() == "cpu" and settings.jax_default_device is None
+    return Path(folder) if on_first_cpu and "://" not in folder else None
 
 
-def _read(path: Path) -> bytearray | None:
+def _read(path: Path) -> bytes | None:
     with suppress(OSError):
         content = path.read_bytes()
         if hashlib.sha256(content[CHECKSUM_BYTES:]).digest() == content[:CHECKSUM_BYTES]:
-            return bytearray(content[CHECKSUM_BYTES:])
+            return content[CHECKSUM_BYTES:]
     return None
 
 
-def _write(path: Path, program: bytearray) -> bytearray:
-    """A folder that is full or closed to us only costs the next run some time."""
-    with suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(hashlib.sha256(program).digest() + program)
-    return program
+def _write(path: Path, program: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(hashlib.sha256(program).digest() + program)
+
+
+def _processor() -> str:
+    """The machines of a cluster share one home folder, but not one set of instructions."""
+    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        for line in lines:
+            if line.startswith(("flags", "Features")):
+                return line
+    return f"{platform.machine()} {platform.node()}"
 
 
 @cache
 def _environment() -> tuple[str, ...]:
-    """All else that a traced program depends on."""
+    """All else that a compiled program depends on."""
     source = hashlib.sha256()
     for package in (Path(diffstar_core.__file__).parent, Path(__file__).parents[1]):
         for file in sorted(package.rglob("*")):
             if file.suffix in (".py", ".json", ".csv"):
                 source.update(file.read_bytes())
-    return source.hexdigest(), jax.__version__, np.__version__, jax.default_backend()
+    versions = jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()
+    return source.hexdigest(), *versions, _processor(), os.environ.get("XLA_FLAGS", "")

@@ -16,6 +16,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike
 
 from diffstar_core import HaloParams
+from diffstar_core._compute import stored
 from diffstar_core._equations import BOUNDS, T0, half_mass_time, log_peak_mass
 
 from .._support import read_shipped
@@ -221,5 +222,10 @@ def formation_percentile(halo: HaloParams, t0: ArrayLike = T0) -> Array:
         halo: Scalars, or arrays of shape (n_halos,).
         t0: Age of the universe today, Gyr.
     """
-    u_half, _ = coordinates.unsquash(half_mass_time(halo, t0), coordinates.half_range(t0))
-    return ndtr(half_time_law(shipped(), log_peak_mass(halo, t0), False).score(u_half))
+    return half_time_percentile(half_mass_time(halo, t0), log_peak_mass(halo, t0), t0)
+
+
+def half_time_percentile(half: Array, log_mpeak: Array, t0: ArrayLike) -> Array:
+    """The same from the half-mass time in Gyr, and log10 of the real peak mass in Msun."""
+    u_half, _ = coordinates.unsquash(half, coordinates.half_range(t0))
+    return ndtr(stored(half_time_law(shipped(), log_mpeak, False).score(stored(u_half))))

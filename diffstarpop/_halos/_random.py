@@ -11,6 +11,8 @@ import numpy as np
 from jax.scipy.special import erfinv
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
+from diffstar_core._compute import stored
+
 from .._support import InputError
 
 Words = UInt32[ArrayLike, "2 *halos"]
@@ -59,7 +61,7 @@ def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Ar
 def uniforms(seed: Words, ids: Words, stream: Stream, count: int) -> Float[Array, "count *halos"]:
     """Numbers uniform in the open interval (0, 1). The first ones do not depend on `count`."""
     seed, ids = jnp.asarray(seed), jnp.asarray(ids)
-    key = threefry((seed[0], seed[1]), (ids[0], ids[1]))
+    key = stored(threefry((seed[0], seed[1]), (ids[0], ids[1])))
     index = jnp.arange(count, dtype=jnp.uint32).reshape(-1, *[1] * (ids.ndim - 1))
     bits, _ = threefry(key, (jnp.uint32(stream), index))
     # 23 bits and a half are exact in float32, so that float64 draws the same galaxies.
