@@ -11,7 +11,7 @@ from diffstarpop._galaxies import draws_of, vector_of
 from diffstarpop._support import PathLike, check_output
 
 from .._objective import Objective
-from .._solve import Jacobian, comparison_of, laplace, predict
+from .._solve import Jacobian, comparison_of, laplace, mean_slopes, predict
 from .._targets import TargetSource
 from ._diagnosis import conflicts, unconstrained
 from ._pages import write_pages
@@ -55,7 +55,7 @@ def report(
     fitted = np.array([not outcome.held_out for outcome in outcomes])[owner]
     fitted |= not fitted.any()
     pulls = np.nan_to_num(np.concatenate([outcome.pulls for outcome in outcomes]))
-    fit = laplace(Jacobian(objective), np.zeros(len(objective.names)), pulls, fitted)
+    fit = laplace(mean_slopes(Jacobian(objective), np.zeros(len(objective.names))), pulls, fitted)
     findings = [*conflicts(outcomes, owner[fitted], pulls[fitted], fit), "", *unconstrained(objective, fit)]
 
     # The draws share their halos and random numbers with the centre, so the band holds no sampling noise.

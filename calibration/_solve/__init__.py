@@ -5,7 +5,8 @@ from ._checkpoint import resumes_exactly
 from ._comparison import Comparison, Outcome, compare, comparison_of, predict, score_lines, target_of
 from ._curvature import Jacobian
 from ._holdout import hold_out, share_or_names
-from ._posterior import Laplace, laplace
+from ._posterior import Laplace, laplace, mean_slopes
+from ._training import Pace
 from ._validity import WITH_ACCRETION
 
 __all__ = [
@@ -15,12 +16,14 @@ __all__ = [
     "Jacobian",
     "Laplace",
     "Outcome",
+    "Pace",
     "calibrate",
     "compare",
     "comparison_of",
     "finished_run",
     "hold_out",
     "laplace",
+    "mean_slopes",
     "predict",
     "resumes_exactly",
     "score_lines",

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from diffstar_core._compute import free_memory
 from diffstarpop import InputError, Model, __version__, load_model
 from diffstarpop._galaxies import vector_of, with_vector
 from diffstarpop._support import PathLike, Progress, check_output
@@ -18,8 +19,8 @@ from ._checkpoint import FIRST_STEPS, STEPS, default_steps, load_checkpoint, res
 from ._comparison import Comparison, comparison_of, target_key, target_of
 from ._curvature import Jacobian
 from ._holdout import Holdout, held_share, held_sources, hold_out
-from ._posterior import draw_posterior, laplace
-from ._training import NonFiniteStep, State, Trainer
+from ._posterior import draw_posterior, laplace, mean_slopes
+from ._training import USUAL_PACE, NonFiniteStep, Pace, State, Trainer
 from ._validity import validity
 
 DRAWS = 40
@@ -95,6 +96,7 @@ def solve(
     resume: bool = False,
     progress: bool = False,
     emphasis: Callable[[Target], float] = lambda _: 1.0,
+    pace: Pace = USUAL_PACE,
 ) -> tuple[Model, Comparison]:
     """`calibrate` for an objective already set up, with the final comparison.
 
@@ -110,7 +112,7 @@ def solve(
     fitted = ~np.isin(objective.tally.owner, left_out)
     jacobian = Jacobian(objective)
     factors = np.array([emphasis(target) for target in objective.targets])[objective.tally.owner]
-    trainer = Trainer(objective, jacobian, fitted, steps, optimizer, factors)
+    trainer = Trainer(objective, jacobian, fitted, steps, optimizer, factors, pace)
     fingerprint = _fingerprint(objective, steps, holdout)
     try:
         state = _train(
@@ -125,12 +127,16 @@ def solve(
 
     stage = trainer.best_stage(state)
     z, held_out = state.mean_z[stage], [target_key(objective.targets[number]) for number in left_out]
-    model = objective.model(z)
+    model, stopped = objective.model(z), trainer.bounds[stage + 1]
+    slopes = mean_slopes(jacobian, z) if draws else None
+    # Their programs make room for those that follow.
+    del trainer, jacobian
+    free_memory()
     comparison = comparison_of(objective, vector_of(model), held_out)
     vectors = np.empty((0, len(vector_of(model))))
-    if draws:
+    if slopes is not None:
         pulls = np.nan_to_num(np.concatenate([outcome.pulls for outcome in comparison.outcomes]))
-        points = draw_posterior(objective, z, laplace(jacobian, z, pulls, fitted), fitted, draws)
+        points = draw_posterior(objective, z, laplace(slopes, pulls, fitted), fitted, draws)
         vectors = np.array([objective.exact_vector(point) for point in points])
     comparison = replace(
         comparison, outcomes=tuple(o for o in comparison.outcomes if not target_of(o).interpolated)
@@ -141,7 +147,7 @@ def solve(
         "start": objective.start.name,
         "seed": int(objective.seed),
         "steps": int(steps),
-        "stopped_at_step": trainer.bounds[stage + 1],
+        "stopped_at_step": stopped,
         "optimizer": "default" if optimizer is None else "the user's",
         **objective.settings,
         "scores": comparison.scores,

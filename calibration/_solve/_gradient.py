@@ -55,11 +55,6 @@ def _with_pull_back(function: Callable[..., Any]) -> Callable[..., tuple[Any, An
     return tuned_jit(lambda x, *others: jax.vjp(lambda x: function(x, *others), x))
 
 
-@tuned_jit
-def _pulled_back(pull_back: Any, weights: Any) -> Any:
-    return pull_back(weights)[0]
-
-
 class Linearization:
     """An objective's pulls and their gradient.
 
@@ -72,6 +67,7 @@ class Linearization:
         self.donors = tuned_jit(self._donors) if objective.forward.donors else lambda vector: None
         self.galaxies = _with_pull_back(self._galaxies)
         self._pulls = _with_pull_back(self._counted)
+        self._back = tuned_jit(lambda pull_back, weights: pull_back(weights)[0])
 
     def __call__(self, z: np.ndarray, batch: Batch) -> tuple[Pulls, PullBack]:
         """Both halves' pulls, and the gradient of their weighted sum by `z`, as a function of the weights.
@@ -92,7 +88,7 @@ class Linearization:
         def gradient(weights: Pulls) -> np.ndarray:
             def backward(half: int) -> np.ndarray:
                 _, of_pulls, of_galaxies = found[half]
-                return np.asarray(_pulled_back(of_galaxies, _pulled_back(of_pulls, weights[half])))
+                return np.asarray(self._back(of_galaxies, self._back(of_pulls, weights[half])))
 
             return (
                 np.sum(in_threads(backward, range(2)), axis=0, dtype=float)[objective.index]

@@ -31,13 +31,15 @@ class Laplace(NamedTuple):
     """The factor by which the errors were widened."""
 
 
-def laplace(jacobian: Jacobian, z: np.ndarray, pulls: np.ndarray, fitted: np.ndarray) -> Laplace:
-    """The approximation at `z`, where the targets' values have these `pulls`."""
+def mean_slopes(jacobian: Jacobian, z: np.ndarray) -> np.ndarray:
+    """Two independent estimates of the pulls' Jacobian at `z`; shape (2, values, names)."""
+    return np.mean([jacobian(z, n, POSTERIOR)[1] for n in range(JACOBIAN_BATCHES)], axis=0)
+
+
+def laplace(slopes: np.ndarray, pulls: np.ndarray, fitted: np.ndarray) -> Laplace:
+    """The approximation at a point where the targets' values have these `pulls` and `mean_slopes`."""
     inflation = float(np.sqrt(max(np.mean(pulls[fitted] ** 2), 1)))
-    halves = (
-        np.mean([jacobian(z, n, POSTERIOR)[1][:, fitted] for n in range(JACOBIAN_BATCHES)], axis=0)
-        / inflation
-    )
+    halves = slopes[:, fitted] / inflation
     mean, cross = halves.mean(axis=0), halves[0].T @ halves[1]
     return Laplace(
         mean, inverse_root(mean.T @ mean, 1.0), inverse_root((cross + cross.T) / 2, 1.0), inflation

@@ -21,13 +21,7 @@ from ._blame import blame_jacobian, blame_step
 from ._curvature import Jacobian, inverse_root
 from ._gradient import batch_pulls
 
-STAGE_ENDS = (0.02, 0.05, 0.1, 0.18, 0.3, 0.48, 0.72)
-"""As shares of the run. Early stages are short, since the curvature then changes fast."""
-
 SHORTEST_STAGE = 12
-
-PEAK_RATE = 0.15
-"""With momentum, about one Newton step."""
 
 DAMPING = 0.006
 FIRST_DAMPING = 0.1
@@ -44,6 +38,20 @@ the lag is stable at any curvature if FORGETTING * (1 / FRESH_SHARE - 1) < 1 - m
 
 SETTLING, SHORTEST_SETTLING = 0.3, 200
 """The share of the run, and the fewest steps, over which the recent mean comes into use."""
+
+
+class Pace(NamedTuple):
+    """How a run is laid out, whatever its length."""
+
+    stage_ends: tuple[float, ...] = (0.02, 0.05, 0.1, 0.18, 0.3, 0.48, 0.72)
+    """As shares of the run. Early stages are short, since the curvature then changes fast."""
+    peak_rate: float = 0.15
+    """Of the default optimizer. With momentum, about one Newton step."""
+    decay: float = 0.1
+    """The share of that rate that is left at the end."""
+
+
+USUAL_PACE = Pace()
 
 
 class State(NamedTuple):
@@ -76,19 +84,19 @@ class NonFiniteStep(ArithmeticError):
     """A step's loss or gradient was not finite. Its arguments are the cause, and the last good `z`."""
 
 
-def default_optimizer(steps: int) -> optax.GradientTransformation:
+def default_optimizer(steps: int, pace: Pace) -> optax.GradientTransformation:
     """Momentum suits these coordinates: Adam would blow up the noise along unconstrained directions."""
     warm = steps // 8
     schedule = optax.warmup_exponential_decay_schedule(
-        PEAK_RATE / 4, PEAK_RATE, warm, max(steps - warm, 1), 0.1
+        pace.peak_rate / 4, pace.peak_rate, warm, max(steps - warm, 1), pace.decay
     )
     return optax.chain(optax.clip_by_global_norm(1.0), optax.sgd(schedule, momentum=0.85))
 
 
-def stage_bounds(steps: int) -> list[int]:
+def stage_bounds(steps: int, pace: Pace) -> list[int]:
     """The first step of each stage, and then `steps`."""
     bounds = [0]
-    for share in STAGE_ENDS:
+    for share in pace.stage_ends:
         if bounds[-1] + SHORTEST_STAGE <= round(share * steps) <= steps - SHORTEST_STAGE:
             bounds.append(round(share * steps))
     return [*bounds, steps]
@@ -108,14 +116,15 @@ class Trainer:
         steps: int,
         optimizer: Any = None,
         emphasis: ArrayLike = 1.0,
+        pace: Pace = USUAL_PACE,
     ) -> None:
         self._objective, self._jacobian, self._fitted = objective, jacobian, fitted
         self._emphasis = fitted * np.asarray(emphasis)
-        self.bounds = stage_bounds(steps)
+        self.bounds = stage_bounds(steps, pace)
         self._settling = max(SETTLING * steps, SHORTEST_SETTLING)
         # A user's optimizer may have more momentum than the memory allows, or search along a line.
         self._fresh_share = FRESH_SHARE if optimizer is None else 1.0
-        self._optimizer = optax.with_extra_args_support(optimizer or default_optimizer(steps))
+        self._optimizer = optax.with_extra_args_support(optimizer or default_optimizer(steps, pace))
         self._linearize = jacobian.linearize
         self._update = tuned_jit(self._updated)
 
@@ -147,7 +156,9 @@ class Trainer:
             yield state
 
     def _first_jacobian(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The step is compiled meanwhile."""
+        """The step is compiled meanwhile, unless there is light: both at once would then need 2.5 GB."""
+        if self._objective.forward.lighting:
+            return self._jacobian(z, 0)
 
         def step() -> None:
             pulls, pull_back = self._linearize(z, self._objective.batch(TRAINING, 0))

@@ -13,16 +13,16 @@ from ._clustering import sample_of
 
 BY_TABLE = {
     "cosmic_sfr.csv": 1.0,
-    "sdss_colors.csv": 9.0,
-    "number_counts.csv": 19.0,
+    "sdss_colors.csv": 11.0,
+    "number_counts.csv": 26.0,
     "prior_accreted_tng.csv": 6.0,
-    "prior_scatter.csv": 15.0,
     "prior_main_sequence.csv": 70.0,
+    "prior_one_sequence.csv": 8.0,
 }
-OTHER_PRIORS = 8.0
-MASS_FUNCTION = {"to z = 5": 400.0, "earlier": 4500.0}
+OTHER_PRIORS = 14.0
+MASS_FUNCTION = {"to z = 5": 440.0, "earlier": 5000.0}
 """Per dex of a row's error. The few rows of the first billion years would be outvoted."""
-GIANTS = 45.0
+GIANTS = 50.0
 """Of the few rows that set the halos of the most massive galaxies."""
 WITH_ENVELOPES = "Bernardi2013"
 """Its fits count the faint envelopes of giants, so it has far more of them than any other survey."""
@@ -70,11 +70,14 @@ def emphasis(target: Target) -> float:
         case "passive_fraction.csv":
             return _of_passive_fraction(target)
         case "mean_ssfr.csv":
-            return 140.0 if 8.85 < target.selection.mass_cuts[0].low < 11.4 else 1.0
+            return 175.0 if 8.85 < target.selection.mass_cuts[0].low < 11.4 else 1.0
         case "gama.csv":
             return 10.0 if "absmag/galex-nuv" in target.light_fields else 6.0
         case "ultraviolet.csv":
-            return 440 * min(_error_in_dex(target), 0.25)
+            return 620 * min(_error_in_dex(target), 0.25)
+        case "prior_scatter.csv":
+            # From z = 4 it works against the bright ultraviolet counts.
+            return 17.0 if (target.t or math.inf) > 2 else 5.0
         case "prior_dust.csv":
             # At z = 2 it works against the faint ultraviolet counts of z = 3.
             return 20.0 if (target.t or math.inf) > 4 else 4.0

@@ -17,7 +17,7 @@ from diffstarpop import Model
 from diffstarpop._cosmology import DEFAULT_COSMOLOGY, Cosmology
 
 from .._objective import Objective
-from .._solve import WITH_ACCRETION, Comparison, solve
+from .._solve import WITH_ACCRETION, Comparison, Pace, solve
 from .._targets import Target
 from ._believable import believable, few_lulls
 from ._clustering import sdss_lensing, sdss_wp
@@ -30,7 +30,9 @@ CREDIT = (
     "the surveys that its offsets name, through other projects' compilations and not checked against the "
     "papers; priors from IllustrisTNG and UniverseMachine"
 )
-STEPS = 2400
+STEPS = 1100
+PACE = Pace(stage_ends=(0.03, 0.08, 0.18, 0.36, 0.62), peak_rate=0.13, decay=0.07)
+"""Fewer stages than usual: with light, each stage's Jacobian costs as much as 60 steps."""
 BATCH = 2 * 21 * 512
 FREE = (
     "star_forming",
@@ -53,6 +55,9 @@ MAIN_SEQUENCE_WIDTH = 0.22
 """Dex in the smooth sSFR. With bursts, that makes the 0.3 dex that surveys find."""
 BELOW_THE_SEQUENCE = {1: 0.14, 2: 0.05, 3: 0.03}
 """By redshift, the largest share of central dwarfs whose sSFR is under 1.5 over the age of the universe."""
+GIANTS = {13.4: 11.45, 13.8: 11.7, 14.2: 11.9, 14.6: 12.1}
+"""By the lowest log10 halo mass of a bin, the largest mean log10 stellar mass of centrals. They are about
+those of Kravtsov et al. (2018), who count the faint envelopes."""
 DWARFS_DUST = {8.6: 0.1, 9.2: 0.2}
 """A_V in mag by the lowest log10 stellar mass of a bin: roughly what Garn & Best (2010) imply for stars."""
 
@@ -197,6 +202,23 @@ def _one_sequence() -> Iterator[Row]:
         }
 
 
+def _giants() -> Iterator[Row]:
+    """The counts end near 10^12 Msun, so a fit is free to put far heavier galaxies in clusters."""
+    for redshift, (low, most) in product((0, 1), GIANTS.items()):
+        if low + redshift < 15:
+            yield {
+                "statistic": "mean",
+                "quantity": "logmstar_total",
+                "population": "centrals",
+                "redshift": redshift,
+                "logmh_min": low,
+                "logmh_max": low + 0.4,
+                "value": most,
+                "error": 0.04,
+                "upper_limit": 1,
+            }
+
+
 def _dust_of_dwarfs() -> Iterator[Row]:
     """Its least amount. A fit would take it all away, to make up for SFRs that are too low."""
     for redshift, (low, av) in product((0.3, 1, 2), DWARFS_DUST.items()):
@@ -218,8 +240,7 @@ def surveys(folder: Path, cosmology: Cosmology) -> list[Target]:
     return [replace(target, guessed_error=True) for target in tabulated(tables, cosmology)]
 
 
-def make(data: Path, *, seed: int, **options: Any) -> tuple[Model, Comparison]:
-    """Calibrate from the neutral model."""
+def _objective(data: Path, seed: int) -> Objective:
     cosmology = DEFAULT_COSMOLOGY
     priors = {
         "prior_accreted_tng.csv": accreted_shares(data / "tng" / "accreted_fraction.csv", "TNG100", 0.1),
@@ -227,6 +248,7 @@ def make(data: Path, *, seed: int, **options: Any) -> tuple[Model, Comparison]:
         "prior_scatter.csv": _scatter(),
         "prior_main_sequence.csv": _main_sequence(),
         "prior_one_sequence.csv": _one_sequence(),
+        "prior_giants.csv": _giants(),
         "prior_dust.csv": _dust_of_dwarfs(),
     }
     targets: list[Any] = [
@@ -238,8 +260,12 @@ def make(data: Path, *, seed: int, **options: Any) -> tuple[Model, Comparison]:
         *believable(cosmology),
         *few_lulls(cosmology),
     ]
-    objective = Objective(targets, free=FREE, seed=seed, min_mass=9.5, batch_size=BATCH)
-    return solve(objective, steps=STEPS, emphasis=emphasis, **options)
+    return Objective(targets, free=FREE, seed=seed, min_mass=9.5, batch_size=BATCH)
+
+
+def make(data: Path, *, seed: int, **options: Any) -> tuple[Model, Comparison]:
+    """Calibrate from the neutral model."""
+    return solve(_objective(data, seed), steps=STEPS, pace=PACE, emphasis=emphasis, **options)
 
 
 if __name__ == "__main__":

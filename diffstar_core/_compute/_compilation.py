@@ -1,6 +1,7 @@
 """Compiling with the options that are quick and safe on a CPU."""
 
 import ctypes
+import gc
 import platform
 import time
 from collections.abc import Callable, Iterator
@@ -29,7 +30,7 @@ LEAN_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 """A program then compiles a third sooner and in less than half the memory. The kernel runs far slower."""
 
 LONG_CALL = 3.0
-"""Seconds. Such a call has compiled, and glibc keeps what that freed, up to a gigabyte, unless it is asked."""
+"""Seconds. Such a call has compiled, and glibc keeps what that freed, up to a gigabyte, until asked."""
 
 _TRACING = Lock()
 """Threads that trace at once take turns at Python's lock, and then both start to compile late."""
@@ -65,7 +66,18 @@ def compile_now(function: Callable, *arguments: Any, lean: bool = False) -> jax.
 def _freed_afterwards() -> Iterator[None]:
     start = time.monotonic()
     yield
-    if time.monotonic() > start + LONG_CALL and platform.libc_ver()[0] == "glibc":
+    if time.monotonic() > start + LONG_CALL:
+        _trim_heap()
+
+
+def free_memory() -> None:
+    """Give back the memory of arrays and compiled programs that are no longer referred to."""
+    gc.collect()
+    _trim_heap()
+
+
+def _trim_heap() -> None:
+    if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
 
 

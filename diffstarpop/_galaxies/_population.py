@@ -22,7 +22,9 @@ from ._features import Features, terms
 COMPONENTS = ("star_forming", "quenched")
 
 PAIRS = [(row, column) for row in range(len(FREE)) for column in range(row)]
-_PLACES = np.array([[PAIRS.index((i, j)) if j < i else 0 for j in range(len(FREE))] for i in range(len(FREE))])
+_PLACES = np.array(
+    [[PAIRS.index((i, j)) if j < i else 0 for j in range(len(FREE))] for i in range(len(FREE))]
+)
 
 LOG_WIDTH_LIMIT = 4.0
 
@@ -59,7 +61,11 @@ def components(hyper: Hyper, features: Features) -> Components:
     """The mixture for each of n halos."""
     basis = stored(terms(features))
     odds, mean, log_width = (jnp.tensordot(part, basis, 1, precision="highest") for part in hyper[:3])
-    mixing = jnp.where(np.tri(len(FREE), k=-1, dtype=bool), jnp.asarray(hyper.correlation)[:, _PLACES], real(np.eye(len(FREE))))
+    mixing = jnp.where(
+        np.tri(len(FREE), k=-1, dtype=bool),
+        jnp.asarray(hyper.correlation)[:, _PLACES],
+        real(np.eye(len(FREE))),
+    )
     share = jax.nn.softmax(jnp.pad(odds, ((1, 0), (0, 0))), axis=0)
     return Components(
         log_weight=jnp.log(LEAST_WEIGHT + (1 - len(mean) * LEAST_WEIGHT) * share),

@@ -2,19 +2,18 @@
 
 from itertools import pairwise
 
-import jax
 import numpy as np
 import pytest
 
-from calibration._objective import Objective
-from calibration._solve import predict
+from calibration._objective import TRAINING, Objective
+from calibration._solve import Jacobian, predict
 from calibration._targets import read_targets
 from calibration.recipes._shipping import tabulated
 from calibration.recipes.light_scores import Census
 from diffstar_core._compute import real, tuned_jit
 from diffstarpop import DiffstarPopWarning, InputError, load_model
 from diffstarpop._cosmology import DEFAULT_COSMOLOGY, resolve_cosmology
-from diffstarpop._galaxies import LIGHT, OF_LIGHT, supply_of, vector_of
+from diffstarpop._galaxies import LIGHT, OF_LIGHT, vector_of
 
 G, R = "sdss2010-g", "sdss2010-r"
 FUNCTION = {"statistic": "luminosity_function", "redshift": 0.05, "band": R, "value": 1e-3, "error": 1e-4}
@@ -122,25 +121,33 @@ def test_luminosity_functions_colours_and_counts_are_those_of_mocks():
 
 
 @pytest.mark.slow
-def test_the_curvatures_slopes_are_those_of_the_light():
-    objective = Objective(
-        [one(MEAN | {"redshift": 0.2, "quantity": "color"})], start="observed", batch_size=256
-    )
-    forward, batch, vector = objective.forward, objective.batch(0), real(objective.centre)
-    supply, lighting = supply_of(objective.start, forward.t0, forward.f_baryon), objective.forward.lighting
-    u, random = tuned_jit(forward.latent)(vector, batch).u, np.random.default_rng(0)
-    along = real(random.normal(size=len(vector))), real(random.normal(size=u.shape))
+def test_the_jacobian_of_light_and_masses_is_their_gradient():
+    mass = {"statistic": "mean", "quantity": "logmstar_total", "value": 9, "error": 0.1, "redshift": 0.2}
+    targets = [one(MEAN | {"redshift": 0.2, "quantity": "color"}), one(FUNCTION), one(mass)]
+    objective = Objective(targets, start="observed", batch_size=1024)
+    jacobian, z = Jacobian(objective), np.zeros(len(objective.names))
+    pulls, slopes = jacobian(z, 0, TRAINING)
+    same_pulls, gradient = jacobian.linearize(z, objective.batch(TRAINING, 0))
+    np.testing.assert_allclose(pulls, same_pulls, atol=2e-3, rtol=1e-3)
+    for row, weights in enumerate(np.eye(len(targets))):
+        exact = gradient(np.array([weights, weights]))
+        assert np.linalg.norm(slopes[:, row].sum(axis=0) - exact) < 0.04 * np.linalg.norm(exact)
 
-    @tuned_jit
-    def approximated(vector, u):
-        value, slopes = lighting.slopes(*forward.lit(vector, u, supply, batch))
-        ones = dict.fromkeys(["mstar_total", "mstar_surviving"], jax.numpy.ones_like(u[0, :, :, None]))
-        moved = jax.jvp(lambda *x: lighting.moved((value, slopes), *x, ones), (vector, u), along)
-        return moved[1][f"mag/{G}"]
 
-    exact = tuned_jit(
-        lambda vector, u: lighting.fields(lighting.light(*forward.lit(vector, u, supply, batch)), u)
-    )
-    high, low = (exact(vector + x * along[0], u + x * along[1])[f"mag/{G}"] for x in (2e-3, -2e-3))
-    difference = np.asarray(high - low) / 4e-3
-    assert np.percentile(np.abs(approximated(vector, u) - difference), 90) < 0.03 * difference.std()
+@pytest.mark.slow
+def test_masses_and_rates_are_the_same_with_light_as_without():
+    """With light, they are read off its run of the kernel."""
+    rate = {"statistic": "mean", "quantity": "logsfr", "value": 0, "error": 0.1, "redshift": 0.2}
+    rows = [one(rate), one(rate | {"quantity": "logmstar_total"})]
+    found = []
+    for targets in (rows, [*rows, one(MEAN | {"redshift": 0.2})]):
+        objective = Objective(targets, start="observed", batch_size=1024)
+        batch = found[0][0] if found else objective.smooth_batch(0)
+        if objective.forward.lighting:
+            batch = batch._replace(light_noise=objective.smooth_batch(0).light_noise)
+        forward, vector = objective.forward, real(objective.centre)
+        latent = tuned_jit(forward.latent)(vector, batch)
+        found.append((batch, tuned_jit(forward.histories)(vector, latent, batch)))
+    for name in ("sfr", "mstar_total"):
+        without, lit = (np.log10(np.asarray(fields[name]) + 1e-5) for _, fields in found)
+        assert np.percentile(np.abs(lit - without), 99) < 0.003
