@@ -85,9 +85,9 @@ def make_galaxies(
         # Two programs, so that the parameters are compiled once and do not depend on times or fields.
         drawing = hyper, halos, satellite, key, words, age
         if programs and _draw.is_new(*drawing):
-            # The second is compiled meanwhile, on galaxies that only have the right shape.
+            # The second compiles longer, so it starts first, on galaxies that only have the right shape.
             blank = np.ones((len(GalaxyParams._fields), CHUNK), real)
-            side_by_side(partial(_draw, *drawing), partial(evolved, blank, halos[0], *programs[0]))
+            side_by_side(partial(evolved, blank, halos[0], *programs[0]), partial(_draw, *drawing))
         galaxies, features = map(np.asarray, _draw(*drawing))
         histories: dict[str, jax.Array] = {}
         for program in programs:

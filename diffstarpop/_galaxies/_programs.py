@@ -62,7 +62,8 @@ class StoredJit:
         digest = hashlib.sha256(repr((function.__module__, key, _environment())).encode()).hexdigest()
         path = folder / f"{function.__name__.strip('_')}-{digest}.program"
         if stored := _read(path):
-            return deserialize_and_load(*pickle.loads(stored), execution_devices=jax.local_devices()[:1])
+            code, given, returned = pickle.loads(stored)
+            return deserialize_and_load(code, given, returned, execution_devices=jax.local_devices()[:1])
         # A program that JAX found in its own cache is stored without its code. So this one gets a new name.
         flat.__name__ = f"{function.__name__}_{uuid.uuid4().hex}"
         shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)

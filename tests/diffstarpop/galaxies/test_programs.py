@@ -55,6 +55,24 @@ def test_a_damaged_program_is_made_again(traces, tmp_path):
     assert len(traces) == 2
 
 
+def test_a_program_that_jax_has_compiled_before_is_stored_with_its_code(traces, tmp_path):
+    """JAX's own cache is on in all tests."""
+    x = np.arange(11, dtype=np.float32)
+    new_process(traces, x, power=5)
+    next(tmp_path.iterdir()).unlink()
+    new_process(traces, x, power=5)
+    assert new_process(traces, x, power=5).tolist() == (2 * x**5).tolist()
+    assert len(traces) == 2
+
+
+def test_another_processor_gets_its_own_program(traces, monkeypatch):
+    new_process(traces)
+    monkeypatch.setattr(_programs, "_processor", lambda: "flags: sse2")
+    monkeypatch.setattr(_programs, "_environment", _programs._environment.__wrapped__)
+    new_process(traces)
+    assert len(traces) == 2
+
+
 def test_without_a_cache_each_process_traces(traces, monkeypatch):
     monkeypatch.setattr(_programs, "_cache_folder", lambda: None)
     assert new_process(traces).tolist() == new_process(traces).tolist() == [0, 2, 8]
