@@ -23,7 +23,7 @@ COMPONENTS = ("star_forming", "quenched")
 
 PAIRS = [(row, column) for row in range(len(FREE)) for column in range(row)]
 _PLACES = np.array(
-    [[PAIRS.index((i, j)) if j < i else 0 for j in range(len(FREE))] for i in range(len(FREE))]
+    [[PAIRS.index((i, j)) if j < i else 0 for j in range(len(FREE))] for i in range(len(FREE))], np.int32
 )
 
 LOG_WIDTH_LIMIT = 4.0

@@ -5,9 +5,10 @@ import pytest
 from scipy import stats
 
 from diffstar_core import HaloParams
+from diffstar_core._compute import enable_x64
 from diffstar_core._equations._unbounded import FREE, in_bounds, to_unbounded
 from diffstarpop import load_model
-from diffstarpop._galaxies._features import halo_features, terms
+from diffstarpop._galaxies._features import Features, halo_features, terms
 from diffstarpop._galaxies._model import hyper_of
 from diffstarpop._galaxies._population import components, draw_galaxies, log_density
 from diffstarpop._halos._random import id_words, seed_words
@@ -90,3 +91,12 @@ def test_the_mixture_weight_never_loses_its_gradient(model):
 
     for odds in (-8.0, 0.0, 8.0):
         assert jax.grad(share)(jnp.zeros_like(hyper_of(model).weight).at[0, 0].set(odds))[0, 0] > 0
+
+
+def test_one_process_may_trace_in_float32_and_then_in_float64():
+    """JAX remembers the type that it first gave to a constant array, for as long as a program holds it."""
+    hyper, features = hyper_of(load_model("um")), Features(*np.array([[12, 0.5, 0, 0, -0.3, 10]]).T)
+    compiled = jax.jit(components)
+    single = compiled(hyper, features).mixing
+    with enable_x64(True):
+        np.testing.assert_allclose(compiled(hyper, features).mixing, single, atol=1e-6)
