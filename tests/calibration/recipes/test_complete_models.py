@@ -215,6 +215,18 @@ def test_observed_has_the_scatter_of_its_prior():
         assert 0.13 < scatter < 0.27
 
 
+def test_the_manual_says_how_light_the_early_satellites_of_observed_are():
+    found = []
+    for redshift in (0.05, 0.7, 1.1, 2.2, 4):
+        own = census("observed", redshift)
+        ratio, rows = np.log10(own.total + 1) - own.logmh, (own.logmh > 11) & (own.logmh < 11.5)
+        central, satellite = (
+            percentiles(ratio[x], own.weight[x], 0.5) for x in (rows & own.central, rows & ~own.central)
+        )
+        found.append(satellite - central)
+    assert found == pytest.approx([0.3, -0.3, -0.7, -1.7, -3.0], abs=0.1)
+
+
 def test_observed_puts_the_milky_way_and_m87_in_their_halos():
     galaxies = {
         "id": ["Milky Way", "M87"],
