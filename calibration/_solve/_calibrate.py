@@ -16,7 +16,7 @@ from diffstarpop._support import PathLike, Progress, check_output
 from .._objective import Objective
 from .._targets import Target, TargetSource
 from ._checkpoint import FIRST_STEPS, STEPS, default_steps, load_checkpoint, resumes_exactly, save_checkpoint
-from ._comparison import Comparison, comparison_of, target_key, target_of
+from ._comparison import Comparison, comparison_of, target_key, without_priors
 from ._curvature import Jacobian
 from ._holdout import Holdout, held_share, held_sources, hold_out
 from ._posterior import draw_posterior, laplace, mean_slopes
@@ -138,9 +138,7 @@ def solve(
         pulls = np.nan_to_num(np.concatenate([outcome.pulls for outcome in comparison.outcomes]))
         points = draw_posterior(objective, z, laplace(slopes, pulls, fitted), fitted, draws)
         vectors = np.array([objective.exact_vector(point) for point in points])
-    comparison = replace(
-        comparison, outcomes=tuple(o for o in comparison.outcomes if not target_of(o).interpolated)
-    )
+    comparison = without_priors(comparison)
     provenance = {
         "package_version": __version__,
         "targets": list(dict.fromkeys(target.table for target in objective.targets)),

@@ -128,6 +128,13 @@ def target_of(outcome: Outcome) -> Target:
     return outcome._source
 
 
+def without_priors(comparison: Comparison) -> Comparison:
+    """The outcomes and offsets of the targets that are data."""
+    outcomes = tuple(o for o in comparison.outcomes if not target_of(o).interpolated)
+    names = {target_of(o).offset_name for o in outcomes}
+    return Comparison(outcomes, {name: x for name, x in comparison.offsets.items() if name in names})
+
+
 def target_key(target: Target) -> str:
     """What marks a target as held out in a model file, wherever its table is kept."""
     return hashlib.sha256(f"{target}{target.value.round(6).tolist()}".encode()).hexdigest()[:12]

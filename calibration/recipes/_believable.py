@@ -70,6 +70,18 @@ def _outliers(sample: Sample) -> Array:
     return jnp.sqrt(jnp.maximum(square - mean**2, 1e-4))
 
 
+def _overgrown(sample: Sample) -> Array:
+    """In each bin of dwarfs, the mean of how far that ratio exceeds its mean by more than 0.7 dex."""
+    ratio, edges = _log_ratio(sample), LIGHT[:4]
+
+    def excess(satellites: bool) -> Array:
+        mean = _means(sample, ratio, edges, satellites=satellites)[:, 0]
+        above = 0.05 * jax.nn.softplus((ratio - mean - 0.7) / 0.05)
+        return jnp.diagonal(_means(sample, above, edges, satellites=satellites))
+
+    return jnp.stack([excess(False), excess(True)])
+
+
 def _lulls(sample: Sample) -> Array:
     """The shares of the centrals in each bin that quench and recover: at once, and at all."""
     galaxy: Any = sample.params
@@ -103,3 +115,8 @@ def few_lulls(cosmology: Cosmology) -> list[Target]:
     """Surveys of single epochs cannot see lulls, which a fit would use to bend one epoch against the next."""
     most = np.column_stack([np.full(11, 0.04), [0.12] * 6 + [0.3] + [1.0] * 4])
     return _as_limits([("few galaxies quench and recover", _lulls, most, 0.02)], cosmology)
+
+
+def few_overgrown_dwarfs(cosmology: Cosmology) -> list[Target]:
+    """A fit would fill the early counts with a few dwarfs that have thirty times the stars of their peers."""
+    return _as_limits([("few dwarfs are overgrown", _overgrown, np.full((2, 3), 0.002), 0.003)], cosmology)

@@ -14,13 +14,14 @@ from ._clustering import sample_of
 BY_TABLE = {
     "cosmic_sfr.csv": 1.0,
     "sdss_colors.csv": 11.0,
-    "number_counts.csv": 26.0,
+    "number_counts.csv": 24.0,
     "prior_accreted_tng.csv": 6.0,
     "prior_main_sequence.csv": 70.0,
     "prior_one_sequence.csv": 8.0,
+    "prior_satellites.csv": 22.0,
 }
 OTHER_PRIORS = 14.0
-MASS_FUNCTION = {"to z = 5": 440.0, "earlier": 5000.0}
+MASS_FUNCTION = {"to z = 5": 505.0, "earlier": 5200.0}
 """Per dex of a row's error. The few rows of the first billion years would be outvoted."""
 GIANTS = 50.0
 """Of the few rows that set the halos of the most massive galaxies."""
@@ -50,7 +51,7 @@ def _of_mass_function(target: Target) -> float:
 
 def _of_passive_fraction(target: Target) -> float:
     masses, error = target.selection.mass_cuts[0], float(target.error[0])
-    return 860 * error if masses.low > 9.4 and masses.high < 11.6 and error < 0.165 else 10.0
+    return 520 * error if masses.low > 9.4 and masses.high < 11.6 and error < 0.165 else 10.0
 
 
 def _of_clustering(target: Target, radius: float) -> float:
@@ -70,11 +71,11 @@ def emphasis(target: Target) -> float:
         case "passive_fraction.csv":
             return _of_passive_fraction(target)
         case "mean_ssfr.csv":
-            return 175.0 if 8.85 < target.selection.mass_cuts[0].low < 11.4 else 1.0
+            return 198.0 if 8.85 < target.selection.mass_cuts[0].low < 11.4 else 1.0
         case "gama.csv":
-            return 10.0 if "absmag/galex-nuv" in target.light_fields else 6.0
+            return 14.0 if "absmag/galex-nuv" in target.light_fields else 6.0
         case "ultraviolet.csv":
-            return 620 * min(_error_in_dex(target), 0.25)
+            return 790 * min(_error_in_dex(target), 0.25)
         case "prior_scatter.csv":
             # From z = 4 it works against the bright ultraviolet counts.
             return 17.0 if (target.t or math.inf) > 2 else 5.0
