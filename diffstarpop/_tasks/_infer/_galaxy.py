@@ -17,7 +17,7 @@ from ._likelihood import SCATTER, Floors, Likelihood
 from ._measurements import MIN_REDSHIFT, ZERO_POINT, Measurements
 from ._observations import key_of
 from ._posterior import MIN_ESS
-from ._smc import PARTICLES, Problem, sample
+from ._smc import PARTICLES, Problem, pooled
 
 MAGNITUDE_OF_UNIT, BRIGHTNESS_SPREAD = 4.6, 0.6
 """The rough absolute magnitude of a brightness of 0, and how many dex a guess from it may be off.
@@ -26,6 +26,8 @@ Both only say where the sampler starts: the guess's density is divided out again
 
 HOPELESS = 1e-6
 """No second try is spent on a galaxy whose fit has a lower p-value."""
+MOST_RUNS = 3
+"""Of the sampler, in a second try."""
 
 WATCHED = ("logm0", "redshift", *PROPERTIES)
 """What convergence is judged by."""
@@ -108,22 +110,27 @@ class _Galaxy:
 def fit_galaxy(data: Measurements, setting: Setting, seed: int, draws: int) -> dict[str, np.ndarray]:
     """One galaxy's draws and the figures of its fit. They depend on its own row and the seed alone."""
     generator, known = np.random.default_rng([seed, key_of(data.id)]), np.isfinite(data.redshift)
-    found = _fit(data, setting, draws, generator, *((1, 2) if known else (3, 8)))
+    found = _fit(data, setting, draws, generator, *((1, 2) if known else (3, 8)), runs=1)
     if found["ess"] >= MIN_ESS or found["fit/p_value"] < HOPELESS:
         return found
     # The deep atlas of all eras would fill the memory, and a free redshift has many pages to choose from.
-    return _fit(
-        data, setting._replace(atlas=setting.deep_atlas) if known else setting, draws, generator, 3, 16
-    )
+    deeper = setting._replace(atlas=setting.deep_atlas) if known else setting
+    return _fit(data, deeper, draws, generator, 3, 16, runs=MOST_RUNS)
 
 
 def _fit(
-    data: Measurements, setting: Setting, draws: int, generator: np.random.Generator, modes: int, starts: int
+    data: Measurements,
+    setting: Setting,
+    draws: int,
+    generator: np.random.Generator,
+    modes: int,
+    starts: int,
+    *,
+    runs: int,
 ) -> dict[str, np.ndarray]:
     galaxy = _Galaxy(data, setting)
-    values, ess = sample(
-        Problem(galaxy.weigh, galaxy.dimensions, len(WATCHED), modes, starts), draws, generator
-    )
+    problem = Problem(galaxy.weigh, galaxy.dimensions, len(WATCHED), modes, starts)
+    values, ess = pooled(problem, draws, generator, MIN_ESS, runs)
     named = dict(zip(COLUMNS, values.T, strict=False))
     flux, x = np.split(values[:, len(COLUMNS) :], [len(data.flux)], axis=1)
     variants = galaxy.variants(x)[0]

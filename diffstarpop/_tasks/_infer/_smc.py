@@ -160,3 +160,14 @@ def sample(problem: Problem, draws: int, generator: np.random.Generator) -> Resu
         particles.move(ROUND_TRAVEL, ROUND_MOVES)
         kept.append(particles.values.copy())
     return Result(generator.permutation(np.concatenate(kept)), ess)
+
+
+def pooled(problem: Problem, draws: int, generator: np.random.Generator, wanted: float, most: int) -> Result:
+    """The draws of as many independent runs as reach the `wanted` sample size together, up to `most`."""
+    found = sample(problem, draws, generator)
+    runs = [found]
+    while found.ess < wanted and len(runs) < most:
+        runs.append(sample(problem, draws, generator))
+        values = generator.permutation(np.concatenate([run.values for run in runs]))
+        found = Result(values, len(runs) ** 2 / sum(1 / run.ess for run in runs))
+    return found

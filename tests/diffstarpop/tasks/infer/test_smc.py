@@ -52,3 +52,12 @@ def test_the_sample_size_counts_families_only_where_they_differ():
     alike = rng.normal(size=(40, 1))[families[0]] + 1e-6 * rng.normal(size=(600, 1))
     assert effective_size(alike, families) == pytest.approx(39, abs=0.1)
     assert effective_size(rng.normal(size=(600, 1)), families) > 350
+
+
+def test_runs_are_pooled_until_they_are_enough():
+    problem = Problem(lambda x: (-50 * x[:, 0] ** 2, x.copy()), DIMENSIONS, 3, 1, 2)
+    one, enough, most = (_smc.pooled(problem, 1, np.random.default_rng(0), x, 3) for x in (1, 600, 1e6))
+    assert [len(x.values) // _smc.PARTICLES for x in (one, most)] == [1, 3]
+    assert one.ess < 600 <= enough.ess
+    assert most.ess == pytest.approx(3 * one.ess, rel=0.3)
+    assert np.isin(most.values[: _smc.PARTICLES, 0], one.values[:, 0]).mean() == pytest.approx(1 / 3, abs=0.1)
