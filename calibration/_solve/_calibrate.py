@@ -96,11 +96,13 @@ def solve(
     resume: bool = False,
     progress: bool = False,
     emphasis: Callable[[Target], float] = lambda _: 1.0,
+    last_emphasis: Callable[[Target], float] = lambda _: 1.0,
     pace: Pace = USUAL_PACE,
 ) -> tuple[Model, Comparison]:
     """`calibrate` for an objective already set up, with the final comparison.
 
-    `emphasis` gives the factor on a target's share of the loss.
+    `emphasis` gives the factor on a target's share of the loss. In the last stage `last_emphasis`
+    multiplies it.
     """
     steps = default_steps(checkpoint, resume) if steps is None else steps
     for option, count in {"steps": steps, "draws": draws}.items():
@@ -111,8 +113,9 @@ def solve(
     left_out = hold_out(objective.targets, holdout, objective.seed)
     fitted = ~np.isin(objective.tally.owner, left_out)
     jacobian = Jacobian(objective)
-    factors = np.array([emphasis(target) for target in objective.targets])[objective.tally.owner]
-    trainer = Trainer(objective, jacobian, fitted, steps, optimizer, factors, pace)
+    factors, last = np.array([(emphasis(x), last_emphasis(x)) for x in objective.targets]).T
+    owner = objective.tally.owner
+    trainer = Trainer(objective, jacobian, fitted, steps, optimizer, factors[owner], pace, last[owner])
     fingerprint = _fingerprint(objective, steps, holdout)
     try:
         state = _train(

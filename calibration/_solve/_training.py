@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike
 
-from diffstar_core._compute import side_by_side, tuned_jit
+from diffstar_core._compute import free_memory, side_by_side, tuned_jit
 
 from .._objective import TRAINING, Batch, Objective
 from ._blame import blame_jacobian, blame_step
@@ -22,6 +22,8 @@ from ._curvature import Jacobian, inverse_root
 from ._gradient import batch_pulls
 
 SHORTEST_STAGE = 12
+TIDY_STEPS = 40
+"""With light, each step leaves holes in the heap. They are given back this often."""
 
 DAMPING = 0.006
 FIRST_DAMPING = 0.1
@@ -105,7 +107,8 @@ def stage_bounds(steps: int, pace: Pace) -> list[int]:
 class Trainer:
     """Minimizes an objective's loss over the values that are `fitted`, a mask of shape (values,).
 
-    Each value's share of the loss is multiplied by its `emphasis`.
+    Each value's share of the loss is multiplied by its `emphasis`, and in the last stage by
+    `last_emphasis` too.
     """
 
     def __init__(
@@ -117,10 +120,11 @@ class Trainer:
         optimizer: Any = None,
         emphasis: ArrayLike = 1.0,
         pace: Pace = USUAL_PACE,
+        last_emphasis: ArrayLike = 1.0,
     ) -> None:
         self._objective, self._jacobian, self._fitted = objective, jacobian, fitted
-        self._emphasis = fitted * np.asarray(emphasis)
-        self.bounds = stage_bounds(steps, pace)
+        self.bounds, factors = stage_bounds(steps, pace), fitted * np.asarray(emphasis)
+        self._emphasis = [factors] * (len(self.bounds) - 2) + [factors * np.asarray(last_emphasis)]
         self._settling = max(SETTLING * steps, SHORTEST_SETTLING)
         # A user's optimizer may have more momentum than the memory allows, or search along a line.
         self._fresh_share = FRESH_SHARE if optimizer is None else 1.0
@@ -152,6 +156,8 @@ class Trainer:
             stage = int(np.searchsorted(self.bounds, state.step, side="right")) - 1
             if state.step == self.bounds[stage]:
                 state = self._reframed(state, stage, good)
+            elif self._objective.forward.lighting and state.step % TIDY_STEPS == 0:
+                free_memory()
             state, good = self._advance(state, stage, good), state.z
             yield state
 
@@ -166,8 +172,8 @@ class Trainer:
 
         return side_by_side(partial(self._jacobian, z, 0), step)[0]
 
-    def _weights(self, pulls: np.ndarray) -> np.ndarray:
-        return self._emphasis / self._objective.tally.leniency(pulls)
+    def _weights(self, pulls: np.ndarray, stage: int) -> np.ndarray:
+        return self._emphasis[stage] / self._objective.tally.leniency(pulls)
 
     def _reframed(self, state: State, stage: int, good: np.ndarray) -> State:
         z = state.z
@@ -175,7 +181,7 @@ class Trainer:
         if cause := blame_jacobian(self._objective, pulls, jacobian):
             raise NonFiniteStep(f"at step {state.step + 1}, {cause}", good)
         recent = state.recent_pulls if stage else pulls.mean(axis=0)
-        weights = self._weights(recent)
+        weights = self._weights(recent, stage)
         rows = (jacobian * np.sqrt(weights)[:, None])[:, self._fitted].reshape(-1, len(z))
         misfit = max(float(np.sum(weights * pulls**2)) / 2, 1.0)
         # Far from the targets the model is far from linear, so weakly constrained directions are held back.
@@ -191,7 +197,7 @@ class Trainer:
         objective, z, batch = self._objective, state.z, self._objective.batch(TRAINING, state.step)
         unsettled = max(1 - state.step / self._settling, 0)
         fresh = self._fresh_share + (1 - self._fresh_share) * unsettled
-        weights = state.weights if unsettled else self._weights(state.recent_pulls)
+        weights = state.weights if unsettled else self._weights(state.recent_pulls, stage)
 
         pulls, pull_back = self._linearize(z, batch)
         gradient = pull_back(weights * (fresh * pulls[::-1] + (1 - fresh) * state.recent_pulls) / 2) + z

@@ -21,6 +21,7 @@ BY_TABLE = {
     "prior_satellites.csv": 22.0,
 }
 OTHER_PRIORS = 14.0
+LAST_BY_TABLE = {"ultraviolet.csv": 0.8, "passive_fraction.csv": 0.7, "sdss_colors.csv": 1.2}
 MASS_FUNCTION = {"to z = 5": 505.0, "earlier": 5200.0}
 """Per dex of a row's error. The few rows of the first billion years would be outvoted."""
 GIANTS = 50.0
@@ -83,3 +84,13 @@ def emphasis(target: Target) -> float:
             # At z = 2 it works against the faint ultraviolet counts of z = 3.
             return 20.0 if (target.t or math.inf) > 4 else 4.0
     return BY_TABLE.get(target.table, OTHER_PRIORS)
+
+
+def last_emphasis(target: Target) -> float:
+    """A further factor for the last stage, when the run has found its valley of the loss.
+
+    Runs that weigh the ultraviolet less from the start tend to end in another, where its counts are not met.
+    """
+    if target.table == "mass_function.csv" and _of_mass_function(target) == GIANTS:
+        return 1.7
+    return LAST_BY_TABLE.get(target.table, 1.0)

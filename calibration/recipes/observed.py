@@ -20,7 +20,7 @@ from .._solve import WITH_ACCRETION, Comparison, Pace, solve
 from .._targets import Target
 from ._believable import believable, few_lulls, few_overgrown_dwarfs
 from ._clustering import sdss_lensing, sdss_wp
-from ._emphasis import emphasis
+from ._emphasis import emphasis, last_emphasis
 from ._light import light_targets
 from ._priors import priors
 from ._shipping import Row, mass_bin, mass_error, records, ship, tabulated
@@ -133,7 +133,14 @@ def _objective(data: Path, seed: int) -> Objective:
 
 def make(data: Path, *, seed: int, **options: Any) -> tuple[Model, Comparison]:
     """Calibrate from the neutral model."""
-    return solve(_objective(data, seed), steps=STEPS, pace=PACE, emphasis=emphasis, **options)
+    return solve(
+        _objective(data, seed),
+        steps=STEPS,
+        pace=PACE,
+        emphasis=emphasis,
+        last_emphasis=last_emphasis,
+        **options,
+    )
 
 
 if __name__ == "__main__":

@@ -200,7 +200,7 @@ def test_observed_meets_the_surveys(data, tmp_path):
     print(scores)
     hold(
         list(scores.values()),
-        manual=[0.093, 0.185, 0.059, 0.138, 0.11],
+        manual=[0.093, 0.181, 0.057, 0.137, 0.102],
         goal=[0.095, 0.19, 0.06, 0.14, 0.15],
     )
 
@@ -215,16 +215,33 @@ def test_observed_has_the_scatter_of_its_prior():
         assert 0.13 < scatter < 0.27
 
 
-def test_the_manual_says_how_light_the_early_satellites_of_observed_are():
+@pytest.mark.parametrize(
+    ("low", "manual"),
+    [
+        (10.2, [0.3, 0.15, 0.1, 0.1, 0.5]),
+        (11, [0.25, 0, -0.15, -0.35, -0.2]),
+        (12, [0.1, -0.1, -0.2, -0.3, -0.1]),
+    ],
+)
+def test_the_satellites_of_observed_have_about_the_stars_of_centrals(low, manual):
     found = []
     for redshift in (0.05, 0.7, 1.1, 2.2, 4):
         own = census("observed", redshift)
-        ratio, rows = np.log10(own.total + 1) - own.logmh, (own.logmh > 11) & (own.logmh < 11.5)
+        ratio, rows = np.log10(own.total + 1) - own.logmh, (own.logmh > low) & (own.logmh < low + 0.5)
         central, satellite = (
             percentiles(ratio[x], own.weight[x], 0.5) for x in (rows & own.central, rows & ~own.central)
         )
         found.append(satellite - central)
-    assert found == pytest.approx([0.3, -0.3, -0.7, -1.7, -3.0], abs=0.1)
+    assert found == pytest.approx(manual, abs=0.08)
+
+
+def test_no_dwarf_of_observed_has_thirty_times_the_stars_of_its_peers():
+    own = census("observed", 0.05)
+    ratio = np.log10(own.total + 1) - own.logmh
+    for low in (9.5, 10):
+        mine = ratio[own.central & (own.logmh > low) & (own.logmh < low + 0.5)]
+        assert np.mean(mine > np.median(mine) + 1) < 0.002
+        assert mine.max() < np.median(mine) + 1.5
 
 
 def test_observed_puts_the_milky_way_and_m87_in_their_halos():
@@ -236,7 +253,7 @@ def test_observed_puts_the_milky_way_and_m87_in_their_halos():
         "logsfr": [np.log10(1.7), np.nan],
         "logsfr_error": [0.1, np.nan],
     }
-    milky_way, m87 = np.median(diffstarpop.infer(galaxies, "observed").draws["logmpeak"], axis=1)
+    milky_way, m87 = np.median(diffstarpop.infer(galaxies, "observed", draws=4096).draws["logmpeak"], axis=1)
     print(f"the Milky Way in {milky_way:.2f}, M87 in {m87:.2f}")
     assert m87 > 14
     assert milky_way == pytest.approx(12.1, abs=0.08)

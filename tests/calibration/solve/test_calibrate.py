@@ -15,7 +15,11 @@ import pytest
 
 import calibration
 import diffstarpop
+from calibration._objective import Objective
+from calibration._solve import solve
 from calibration._solve._checkpoint import read_checkpoint
+from calibration._targets import read_targets
+from calibration.recipes._shipping import as_prior
 from diffstar_core._compute._compilation import enable_x64
 from diffstarpop._cli import main
 from tests.stored import FIXTURES
@@ -54,6 +58,26 @@ def test_a_short_table_moves_only_what_is_free_and_no_more_than_it_must(table, c
         diffstarpop.mock(4000, model=m, min_mass=13.5, t=[13.8], fields=["mstar"]) for m in (start, model)
     )
     assert abs(np.log10(after.mstar / before.mstar).mean()) < 0.15
+
+
+def test_an_eased_prior_lets_go_in_the_last_stage_and_is_not_reported(tmp_path):
+    (path := tmp_path / "two.csv").write_text(
+        "statistic,quantity,logm0_min,logm0_max,value,error,source,offset_prior\n"
+        "mean,tau_cons,11.75,12.25,5,0.1,data,0.001\n"
+        "mean,tau_cons,11.75,12.25,7,0.1,guess,0.001\n"
+    )
+    data, guess = read_targets(path, diffstarpop.load_model("um").cosmology)
+    objective = Objective([data, *as_prior([guess])], start="um", free="*tau_cons.mean.*", batch_size=1024)
+    for factor, wanted in [(1, 6), (0, 5)]:
+        model, comparison = solve(
+            objective,
+            steps=300,
+            draws=0,
+            last_emphasis=lambda x, factor=factor: factor if x.interpolated else 1,
+        )
+        (outcome,) = comparison.outcomes
+        assert outcome.model[0] == pytest.approx(wanted, abs=0.2)
+        assert list(model.provenance["offsets"]) == ["data, mean"]
 
 
 @pytest.mark.slow
