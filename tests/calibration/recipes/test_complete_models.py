@@ -200,7 +200,7 @@ def test_observed_meets_the_surveys(data, tmp_path):
     print(scores)
     hold(
         list(scores.values()),
-        manual=[0.093, 0.181, 0.057, 0.137, 0.102],
+        manual=[0.094, 0.181, 0.059, 0.137, 0.102],
         goal=[0.095, 0.19, 0.06, 0.14, 0.15],
     )
 
