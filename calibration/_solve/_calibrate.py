@@ -131,9 +131,11 @@ def solve(
     stage = trainer.best_stage(state)
     z, held_out = state.mean_z[stage], [target_key(objective.targets[number]) for number in left_out]
     model, stopped = objective.model(z), trainer.bounds[stage + 1]
+    # Programs that are done make room for those that follow.
+    del trainer
+    jacobian.linearize.forget_steps()
     slopes = mean_slopes(jacobian, z) if draws else None
-    # Their programs make room for those that follow.
-    del trainer, jacobian
+    del jacobian
     free_memory()
     comparison = comparison_of(objective, vector_of(model), held_out)
     vectors = np.empty((0, len(vector_of(model))))

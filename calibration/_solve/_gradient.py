@@ -66,6 +66,10 @@ class Linearization:
         self.objective = objective
         self.donors = tuned_jit(self._donors) if objective.forward.donors else lambda vector: None
         self.galaxies = _with_pull_back(self._galaxies)
+        self.forget_steps()
+
+    def forget_steps(self) -> None:
+        """Let go of the programs that the Jacobian has no use for. They are compiled again if needed."""
         self._pulls = _with_pull_back(self._counted)
         self._back = tuned_jit(lambda pull_back, weights: pull_back(weights)[0])
 
