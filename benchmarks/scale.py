@@ -22,7 +22,7 @@ SIZES = (1_000_000, 10_000_000)
 TIMES = ("--times", "3.3,4.3,5.9,8.7,13.8")
 COLUMNS = ("upid", "logm0", "logtc", "early_index", "late_index", "t_peak")
 SMALL = 1000
-REPEATS = 5
+REPEATS = 11
 ROWS_AT_ONCE = 100_000
 
 
@@ -40,13 +40,16 @@ def _start_up(folder: Path) -> dict:
     _write_table(folder / "small.h5", folder / "small.csv")
     populate = ("populate", "small.csv", "-o", "small.h5", "--overwrite")
 
-    def seconds(*words: object) -> float:
-        return timed_command(folder, *words, cache="empty_at_first")["seconds"]
+    def seconds(*words: object) -> list[float]:
+        """Each run has a cache of its own, which is empty at first."""
+        return [timed_command(folder, *words, cache=f"cache_{run}")["seconds"] for run in range(REPEATS)]
 
+    helping, first, second = seconds("--help"), seconds(*populate), seconds(*populate)
     return {
-        "help_seconds": float(np.median([seconds("--help") for _ in range(REPEATS)])),
-        "first_populate_seconds": seconds(*populate),
-        "second_populate_seconds": float(np.median([seconds(*populate) for _ in range(REPEATS)])),
+        "help_seconds": float(np.median(helping)),
+        "first_populate_seconds": float(np.median(first)),
+        "first_populate_range": [min(first), max(first)],
+        "second_populate_seconds": float(np.median(second)),
     }
 
 

@@ -2,7 +2,7 @@
 
 from ._blocks import BLOCK, CHUNK, elementwise, map_blocks, stored
 from ._chunks import in_threads, map_chunks, side_by_side
-from ._compilation import compile_now, enable_x64, free_memory, is_traced, tuned_jit
+from ._compilation import compile_lowered, enable_x64, free_memory, is_traced, tuned_jit
 from ._numerics import (
     LN2,
     LN10,
@@ -32,7 +32,7 @@ __all__ = [
     "at_least",
     "at_most",
     "coarse_log2",
-    "compile_now",
+    "compile_lowered",
     "elementwise",
     "enable_x64",
     "exp10",

@@ -32,9 +32,6 @@ LEAN_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 LONG_CALL = 3.0
 """Seconds. Such a call has compiled, and glibc keeps what that freed, up to a gigabyte, until asked."""
 
-_TRACING = Lock()
-"""Threads that trace at once take turns at Python's lock, and then both start to compile late."""
-
 enable_x64 = import_module("jax" if hasattr(jax, "enable_x64") else "jax.experimental").enable_x64
 """The context for float64, which older releases of JAX keep elsewhere."""
 
@@ -54,12 +51,10 @@ def _known_options(lean: bool) -> dict[str, Any]:
     return wanted if known(wanted) else {name: x for name, x in wanted.items() if known({name: x})}
 
 
-def compile_now(function: Callable, *arguments: Any, lean: bool = False) -> jax.stages.Compiled:
-    """What `tuned_jit` would compile for these arguments."""
-    with _TRACING:
-        options, lowered = _known_options(lean), jax.jit(function).lower(*arguments)
+def compile_lowered(lowered: jax.stages.Lowered, *, lean: bool = False) -> jax.stages.Compiled:
+    """Compile as `tuned_jit` would."""
     with _freed_afterwards():
-        return lowered.compile(options)
+        return lowered.compile(_known_options(lean))
 
 
 @contextmanager

@@ -6,13 +6,14 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from .._support import DiffstarPopWarning, __version__
 from . import _options as shared_options
 from ._compilation_cache import compilation_cache
+from ._heap import on_roomy_stack
 from ._messages import run_with_messages
 
 __all__ = ["main", "shared_options"]
@@ -40,10 +41,12 @@ def main(args: Sequence[str] | None = None) -> int:
         # Importing JAX makes many lasting objects, which the collector would search again and again.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
+
+    def command() -> Any:
+        return _build_app(words[0])(words, prog_name="diffstarpop", standalone_mode=False)
+
     with compilation_cache():
-        return run_with_messages(
-            lambda: _build_app(words[0])(words, prog_name="diffstarpop", standalone_mode=False)
-        )
+        return on_roomy_stack(lambda: run_with_messages(command))
 
 
 def _build_app(first_word: str) -> typer.Typer:

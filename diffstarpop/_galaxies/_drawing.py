@@ -74,24 +74,24 @@ def make_galaxies(
     def one_chunk(ids: np.ndarray, satellite: np.ndarray, *columns: np.ndarray) -> dict[str, np.ndarray]:
         halos, words = np.array(columns[: len(halo)], real), id_words(ids)
 
-        def evolved(galaxies: np.ndarray, rank: np.ndarray, asked: tuple[str, ...], shining: Any) -> Any:
+        def evolving(galaxies: np.ndarray, rank: np.ndarray, asked: tuple[str, ...], shining: Any) -> Any:
             when, accretion = (
                 columns[-1] if own_times else times,
                 supply and Accretion(supply, rank, satellite),
             )
             given = GalaxyParams(*galaxies), HaloParams(*halos), when, bursting, accretion, shining
-            return _evolve(*given, key, words, age, baryons, fields=asked)
+            return _evolve.traced(*given, key, words, age, baryons, fields=asked)
 
         # Two programs, so that the parameters are compiled once and do not depend on times or fields.
         drawing = hyper, halos, satellite, key, words, age
         if programs and _draw.is_new(*drawing):
-            # The second compiles longer, so it starts first, on galaxies that only have the right shape.
+            # The second compiles longer, so it is traced first, on galaxies that only have the right shape.
             blank = np.ones((len(GalaxyParams._fields), CHUNK), real)
-            side_by_side(partial(evolved, blank, halos[0], *programs[0]), partial(_draw, *drawing))
+            side_by_side(evolving(blank, halos[0], *programs[0]), partial(_draw, *drawing))
         galaxies, features = map(np.asarray, _draw(*drawing))
         histories: dict[str, jax.Array] = {}
         for program in programs:
-            histories |= evolved(galaxies, features[-1], *program)
+            histories |= evolving(galaxies, features[-1], *program)()
         names = (*GalaxyParams._fields, "logm0", "p50", "accretion_rank")
         found = dict(zip(names, (*galaxies, *features), strict=True))
         found |= {name: np.asarray(histories[name]) for name in fields}

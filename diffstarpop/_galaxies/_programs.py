@@ -12,7 +12,7 @@ import platform
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -23,9 +23,11 @@ import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 import diffstar_core
-from diffstar_core._compute import compile_now, tuned_jit
+from diffstar_core._compute import compile_lowered, tuned_jit
 
 CHECKSUM_BYTES = 32
+
+Program = Callable[..., Any]
 
 
 class StoredJit:
@@ -37,39 +39,56 @@ class StoredJit:
 
     def __init__(self, function: Callable[..., Any], *, lean: bool = False) -> None:
         self._function, self._lean, self._lock = function, lean, Lock()
-        self._programs: dict[tuple, Callable[..., Any]] = {}
+        self._traced: dict[tuple, Callable[[], Program]] = {}
+        self._programs: dict[tuple, Program] = {}
 
     def __call__(self, *arrays: Any, **static: Any) -> Any:
+        return self.traced(*arrays, **static)()
+
+    def traced(self, *arrays: Any, **static: Any) -> Callable[[], Any]:
+        """The rest of this call, once any tracing is done. Unlike tracing, it leaves Python's lock free."""
         leaves, tree = jax.tree.flatten(arrays)
         key = _key(leaves, tree, static)
         with self._lock:
-            if key not in self._programs:
-                self._programs[key] = self._program(key, leaves, tree, static)
-        return self._programs[key](*leaves)
+            if key not in self._programs and key not in self._traced:
+                self._traced[key] = self._trace(key, leaves, tree, static)
+
+        def rest() -> Any:
+            with self._lock:
+                if key not in self._programs:
+                    self._programs[key] = self._traced[key]()
+                    del self._traced[key]
+            return self._programs[key](*leaves)
+
+        return rest
 
     def is_new(self, *arrays: Any, **static: Any) -> bool:
         """Whether this call would be the first of its kind, and so wait for a compilation."""
         return _key(*jax.tree.flatten(arrays), static) not in self._programs
 
-    def _program(self, key: tuple, leaves: list, tree: Any, static: dict[str, Any]) -> Callable[..., Any]:
+    def _trace(self, key: tuple, leaves: list, tree: Any, static: dict[str, Any]) -> Callable[[], Program]:
         function = self._function
 
         def flat(*leaves: Any) -> Any:
             return function(*jax.tree.unflatten(tree, leaves), **static)
 
         if (folder := _cache_folder()) is None:
-            return tuned_jit(flat, lean=self._lean)
+            return partial(tuned_jit, flat, lean=self._lean)
         digest = hashlib.sha256(repr((function.__module__, key, _environment())).encode()).hexdigest()
         path = folder / f"{function.__name__.strip('_')}-{digest}.program"
         if stored := _read(path):
             code, given, returned = pickle.loads(stored)
-            return deserialize_and_load(code, given, returned, execution_devices=jax.local_devices()[:1])
+            first_cpu = jax.local_devices()[:1]
+            return partial(deserialize_and_load, code, given, returned, execution_devices=first_cpu)
         # A program that JAX found in its own cache is stored without its code. So this one gets a new name.
         flat.__name__ = f"{function.__name__}_{uuid.uuid4().hex}"
         shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        program = compile_now(flat, *shapes, lean=self._lean)
+        return partial(self._compile, jax.jit(flat).lower(*shapes), flat.__name__, path)
+
+    def _compile(self, lowered: jax.stages.Lowered, name: str, path: Path) -> Program:
+        program = compile_lowered(lowered, lean=self._lean)
         with suppress(OSError):  # A folder that is full or closed to us only costs the next run some time.
-            for entry in folder.glob(f"jit_{flat.__name__}-*"):
+            for entry in path.parent.glob(f"jit_{name}-*"):
                 entry.unlink()
             _write(path, pickle.dumps(serialize(program)))
         return program

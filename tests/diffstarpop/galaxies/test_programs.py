@@ -83,3 +83,15 @@ def test_a_folder_that_cannot_be_written_is_harmless(traces, tmp_path, monkeypat
     (tmp_path / "file").touch()
     monkeypatch.setattr(_programs, "_cache_folder", lambda: tmp_path / "file" / "cache")
     assert new_process(traces).tolist() == [0, 2, 8]
+
+
+def test_a_call_is_traced_once_and_before_its_rest_compiles(traces, tmp_path):
+    @StoredJit
+    def double(x):
+        traces.append(x.shape)
+        return 2 * x
+
+    first, second = double.traced(X), double.traced(X + 1)
+    assert len(traces) == 1 and double.is_new(X) and not list(tmp_path.iterdir())
+    assert second().tolist() == [2, 4, 6] and first().tolist() == [0, 2, 4]
+    assert len(traces) == 1 and not double.is_new(X)
