@@ -14,6 +14,11 @@ from tests.photometry import fitted, observe
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::diffstarpop.DiffstarPopWarning")]
 
 
+@pytest.fixture(scope="module")
+def small_library():
+    """Unlike the other tests of this folder, these hold the manual's figures, so they take the full one."""
+
+
 def test_the_truth_lies_among_the_draws_as_one_of_them_would():
     table, truth = observe(0.4, 80, seed=1, brighter=23)
     posterior = fitted(table)
