@@ -1,10 +1,12 @@
 """Score the number counts of lightcones: `python -m calibration.recipes.lightcone_counts DATA [MODEL]`.
 
-Each band gets a wide, shallow lightcone and a narrow, deep one, as a user makes them.
+Each band gets wide, shallow lightcones and narrow, deep ones, as a user makes them. The brightest counts of
+one patch scatter by 30% with the structure nearby, so those of several seeds are averaged.
 """
 
 import argparse
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -48,10 +50,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Score lightcones against the surveys' number counts.")
     parser.add_argument("data", type=Path, help="the folder that holds light/number_counts.csv")
     parser.add_argument("model", nargs="?", default="observed", help="by name, or a file")
-    parser.add_argument("--scale", type=float, default=3.0, help="a factor on the areas, of 40 and 1 deg^2")
+    parser.add_argument("--scale", type=float, default=1.0, help="a factor on the areas, of 40 and 1 deg^2")
+    parser.add_argument("--patches", type=int, default=8, help="how many seeds to average")
     given = parser.parse_args()
+    misses = partial(
+        count_misses, diffstarpop.load_model(given.model), given.data / "light", scale=given.scale
+    )
     for band in dict.fromkeys(COUNT_BANDS.values()):
-        own = count_misses(diffstarpop.load_model(given.model), given.data / "light", band, scale=given.scale)
+        own = np.mean([misses(band, seed=seed) for seed in range(given.patches)], axis=0)
         print(f"{band:16} {np.abs(own).mean():.3f}  ", *(f"{x:+.2f}" for x in own), flush=True)
 
 

@@ -113,9 +113,10 @@ def _finish(panel: Axes, title: str, *, legend: bool = False, **axes: Any) -> No
     if not any(np.isfinite(line.get_ydata()).any() for line in panel.lines):
         return say_empty(panel, "too few galaxies to show")
     panel.set(**axes)
-    if axes.get("yscale") == "log":  # At least a decade, so that only whole powers of ten are labelled.
+    if axes.get("yscale") == "log":  # Only whole powers of ten are labelled, and a scale needs two.
         low, high = panel.get_ylim()
-        panel.set_ylim(min(low, high / 11), high)
+        low = min(low, high / 11)
+        panel.set_ylim(low, max(high, 11 * 10 ** np.ceil(np.log10(low))))
         panel.tick_params(which="minor", labelleft=False)
     if legend:
         panel.legend(ncols=1 + (len(panel.get_legend_handles_labels()[0]) > 5), columnspacing=1)

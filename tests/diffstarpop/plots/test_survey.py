@@ -111,3 +111,13 @@ def test_catalogs_that_cannot_share_a_figure_are_refused(tmp_path):
     ):
         with pytest.raises(InputError, match=message):
             draw(chosen, kind)
+
+
+@pytest.mark.parametrize("volume", [1e5, 2e5, 5e5])
+def test_a_logarithmic_axis_has_two_labels(tmp_path, volume):
+    made_up_mock(tmp_path / "a.h5", [0], volume)
+    panels = [panel for panel in draw(tmp_path / "a.h5", "survey").axes if panel.get_yscale() == "log"]
+    assert len(panels) == 2
+    for panel in panels:
+        low, high = np.log10(panel.get_ylim())
+        assert np.floor(high) > np.ceil(low)
