@@ -2,11 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from diffstarpop import InputError
 from diffstarpop._cli import main
 from diffstarpop._cosmology import DEFAULT_COSMOLOGY
 from diffstarpop._plots import draw
+from diffstarpop._plots._survey import _finish
 from tests.catalogs import made_up_catalog
 
 N = 30_000
@@ -113,11 +115,11 @@ def test_catalogs_that_cannot_share_a_figure_are_refused(tmp_path):
             draw(chosen, kind)
 
 
-@pytest.mark.parametrize("volume", [1e5, 2e5, 5e5])
-def test_a_logarithmic_axis_has_two_labels(tmp_path, volume):
-    made_up_mock(tmp_path / "a.h5", [0], volume)
-    panels = [panel for panel in draw(tmp_path / "a.h5", "survey").axes if panel.get_yscale() == "log"]
-    assert len(panels) == 2
-    for panel in panels:
-        low, high = np.log10(panel.get_ylim())
-        assert np.floor(high) > np.ceil(low)
+@pytest.mark.parametrize("values", [(0.009, 0.083), (0.02, 0.03), (1e-5, 0.05)])
+def test_a_logarithmic_axis_has_two_labels(values):
+    panel = Figure().subplots()
+    panel.plot(values)
+    _finish(panel, "title", yscale="log")
+    low, high = panel.get_ylim()
+    assert low <= values[0] and values[1] <= high
+    assert np.floor(np.log10(high)) > np.ceil(np.log10(low))
