@@ -2,10 +2,11 @@
 
 import ctypes
 import gc
+import math
 import platform
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache, wraps
 from importlib import import_module
 from threading import Lock
@@ -36,10 +37,14 @@ enable_x64 = import_module("jax" if hasattr(jax, "enable_x64") else "jax.experim
 """The context for float64, which older releases of JAX keep elsewhere."""
 
 
+def _wanted_options(lean: bool) -> dict[str, Any]:
+    return COMPILER_OPTIONS | (LEAN_OPTIONS if lean else {})
+
+
 @cache
 def _known_options(lean: bool) -> dict[str, Any]:
     """Those of `COMPILER_OPTIONS` that this release of jaxlib has."""
-    wanted, probe = COMPILER_OPTIONS | (LEAN_OPTIONS if lean else {}), jax.jit(lambda: None).lower()
+    wanted, probe = _wanted_options(lean), jax.jit(lambda: None).lower()
 
     def known(options: dict[str, Any]) -> bool:
         try:
@@ -52,9 +57,15 @@ def _known_options(lean: bool) -> dict[str, Any]:
 
 
 def compile_lowered(lowered: jax.stages.Lowered, *, lean: bool = False) -> jax.stages.Compiled:
-    """Compile as `tuned_jit` would."""
-    with _freed_afterwards():
-        return lowered.compile(_known_options(lean))
+    """Compile as `tuned_jit` would, for a caller that stores the program, so that JAX's cache need not."""
+    # JAX has no public switch for one thread. Without this one, its cache only gains an unused entry.
+    settings = import_module("jax._src.config")
+    least_seconds: Any = getattr(settings, "persistent_cache_min_compile_time_secs", nullcontext)
+    with _freed_afterwards(), least_seconds(math.inf):
+        try:
+            return lowered.compile(_wanted_options(lean))
+        except jax.errors.JaxRuntimeError:
+            return lowered.compile(_known_options(lean))
 
 
 @contextmanager

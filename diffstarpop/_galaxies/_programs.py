@@ -83,13 +83,11 @@ class StoredJit:
         # A program that JAX found in its own cache is stored without its code. So this one gets a new name.
         flat.__name__ = f"{function.__name__}_{uuid.uuid4().hex}"
         shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        return partial(self._compile, jax.jit(flat).lower(*shapes), flat.__name__, path)
+        return partial(self._compile, jax.jit(flat).lower(*shapes), path)
 
-    def _compile(self, lowered: jax.stages.Lowered, name: str, path: Path) -> Program:
+    def _compile(self, lowered: jax.stages.Lowered, path: Path) -> Program:
         program = compile_lowered(lowered, lean=self._lean)
         with suppress(OSError):  # A folder that is full or closed to us only costs the next run some time.
-            for entry in path.parent.glob(f"jit_{name}-*"):
-                entry.unlink()
             _write(path, pickle.dumps(serialize(program)))
         return program
 

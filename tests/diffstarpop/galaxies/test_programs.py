@@ -1,5 +1,7 @@
+from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pytest
 
@@ -95,3 +97,10 @@ def test_a_call_is_traced_once_and_before_its_rest_compiles(traces, tmp_path):
     assert len(traces) == 1 and double.is_new(X) and not list(tmp_path.iterdir())
     assert second().tolist() == [2, 4, 6] and first().tolist() == [0, 2, 4]
     assert len(traces) == 1 and not double.is_new(X)
+
+
+def test_jaxs_own_cache_gets_no_copy(traces):
+    folder = Path(jax.config.jax_compilation_cache_dir)
+    before = set(folder.glob("jit_curve_*"))
+    new_process(traces)
+    assert set(folder.glob("jit_curve_*")) == before
