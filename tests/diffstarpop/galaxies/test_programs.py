@@ -1,7 +1,8 @@
-from pathlib import Path
+import os
+import subprocess
+import sys
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pytest
 
@@ -99,8 +100,8 @@ def test_a_call_is_traced_once_and_before_its_rest_compiles(traces, tmp_path):
     assert len(traces) == 1 and not double.is_new(X)
 
 
-def test_jaxs_own_cache_gets_no_copy(traces):
-    folder = Path(jax.config.jax_compilation_cache_dir)
-    before = set(folder.glob("jit_curve_*"))
-    new_process(traces)
-    assert set(folder.glob("jit_curve_*")) == before
+def test_jaxs_own_cache_gets_no_copy(tmp_path):
+    code = f"import numpy; from {_programs.__name__} import StoredJit; StoredJit(abs)(numpy.ones(3, 'f4'))"
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    subprocess.run([sys.executable, "-c", code], env=os.environ | cache, check=True)
+    assert [path.suffix for path in tmp_path.glob("*abs*")] == [".program"]
