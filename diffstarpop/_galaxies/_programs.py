@@ -46,7 +46,10 @@ class StoredJit:
         return self.traced(*arrays, **static)()
 
     def traced(self, *arrays: Any, **static: Any) -> Callable[[], Any]:
-        """The rest of this call, once any tracing is done. Unlike tracing, it leaves Python's lock free."""
+        """The rest of this call, once it is traced. Unlike tracing, the rest leaves Python's lock free.
+
+        Where no programs are stored, the tracing is part of the rest.
+        """
         leaves, tree = jax.tree.flatten(arrays)
         key = _key(leaves, tree, static)
         with self._lock:

@@ -58,8 +58,9 @@ def test_a_damaged_program_is_made_again(traces, tmp_path):
     assert len(traces) == 2
 
 
-def test_a_program_that_jax_has_compiled_before_is_stored_with_its_code(traces, tmp_path):
-    """JAX's own cache is on in all tests."""
+def test_a_program_that_jax_has_compiled_before_is_stored_with_its_code(traces, tmp_path, monkeypatch):
+    """JAX's own cache is on in all tests. Here it is written too, as by a release that lacks our switch."""
+    monkeypatch.setattr(_programs, "compile_lowered", lambda lowered, lean: lowered.compile())
     x = np.arange(11, dtype=np.float32)
     new_process(traces, x, power=5)
     next(tmp_path.iterdir()).unlink()
