@@ -6,7 +6,7 @@ work, and cost half of what XLA's own do, which also serve subnormal and infinit
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, wraps
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,12 @@ TINY = 1e-30
 NEAR_ZERO_ERROR = 5e-4
 """Relative, of `log2_of_rest` and `power_of_rest` in any precision."""
 _MOST_TERMS = 9
+
+
+def _traced_once(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Trace it once for each shape, not at each use. XLA inlines it, so the program is the same."""
+    jitted = jax.jit(function)
+    return wraps(function)(lambda x: jitted(x) if isinstance(x, jax.core.Tracer) else function(x))
 
 
 def _horner(coefficients: Sequence[float], x: Array) -> Array:
@@ -67,6 +73,7 @@ def _split_exp10(x: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
+@_traced_once
 def exp10(x: Array) -> Array:
     """10^x."""
     if x.dtype != jnp.float32:
@@ -76,6 +83,7 @@ def exp10(x: Array) -> Array:
 
 
 @jax.custom_jvp
+@_traced_once
 def exp10m1(x: Array) -> Array:
     """10^x - 1, with all its digits near x = 0."""
     if x.dtype != jnp.float32:
@@ -85,6 +93,7 @@ def exp10m1(x: Array) -> Array:
 
 
 @jax.custom_jvp
+@_traced_once
 def rough_exp2m1(x: Array) -> Array:
     """2^x - 1 to two parts in 10^5, for x from -127 to 126 only."""
     if x.dtype != jnp.float32:
@@ -102,6 +111,7 @@ def _split_log(base: float, x: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
+@_traced_once
 def log10(x: Array) -> Array:
     """log10 of a positive number that is neither subnormal nor infinite."""
     if x.dtype != jnp.float32:
@@ -111,6 +121,7 @@ def log10(x: Array) -> Array:
 
 
 @jax.custom_jvp
+@_traced_once
 def rough_log2p1(x: Array) -> Array:
     """log2(1 + x) to two parts in 10^5, for x > -1."""
     if x.dtype != jnp.float32:
@@ -120,6 +131,7 @@ def rough_log2p1(x: Array) -> Array:
 
 
 @jax.custom_jvp
+@_traced_once
 def coarse_log2(x: Array) -> Array:
     """log2 of a positive number that is neither subnormal nor infinite, to within 3e-4."""
     if x.dtype != jnp.float32:

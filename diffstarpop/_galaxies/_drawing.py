@@ -10,7 +10,7 @@ import numpy as np
 from diffstar_core import BurstParams, GalaxyParams, HaloParams
 from diffstar_core._compute import CHUNK, map_chunks, side_by_side
 
-from .._halos import Stream, Words, id_words, seed_words, uniforms
+from .._halos import Words, id_words, seed_words
 from .._light import Photometry, Universe
 from ._accretion import Accretion
 from ._bursts import Bursts
@@ -115,10 +115,8 @@ def _draw(
     hyper: Any, halos: jax.Array, satellite: jax.Array, seed: Words, ids: Words, t0: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     features = halo_features(HaloParams(*halos), satellite, t0)
-    (rank,) = uniforms(seed, ids, Stream.ACCRETION, 1)
-    return jnp.stack(draw_galaxies(hyper, features, seed, ids)), jnp.stack(
-        [features.logm0, features.p50, rank]
-    )
+    galaxies, rank = draw_galaxies(hyper, features, seed, ids)
+    return jnp.stack(galaxies), jnp.stack([features.logm0, features.p50, rank])
 
 
 @StoredJit

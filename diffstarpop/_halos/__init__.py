@@ -29,7 +29,7 @@ from ._hosts import (
 from ._linear import bias_at, growth, host_bias, linear_power, virial_contrast
 from ._mass_function import LOG_MASSES, MAX_REDSHIFT, MIN_MASS_RANGE, MassFunction
 from ._mock import draw_present, infall_haste, mock_halos, with_later_infall
-from ._random import Stream, Words, id_words, normals, seed_words, uniforms
+from ._random import Stream, Words, as_normals, id_words, normals, seed_words, uniforms, uniforms_of_streams
 from ._table import UNKNOWN_HOST, Halos, check_unique, concatenate_halos, first_repeat, join_columns
 from ._today import UNIFORMS, draw_today
 
@@ -48,6 +48,7 @@ __all__ = [
     "MassFunction",
     "Stream",
     "Words",
+    "as_normals",
     "assembly_log_density",
     "assembly_log_prob",
     "axis_column",
@@ -86,6 +87,7 @@ __all__ = [
     "subhalos_in_host",
     "subhalos_per_host",
     "uniforms",
+    "uniforms_of_streams",
     "virial_contrast",
     "virial_radius",
     "with_later_infall",

@@ -4,6 +4,7 @@ Threefry-2x32 (Salmon et al. 2011) is written out here, not taken from `jax.rand
 change with JAX's version and settings, and whose rounds run as an unfused loop on a CPU.
 """
 
+from collections.abc import Mapping
 from enum import IntEnum
 
 import jax.numpy as jnp
@@ -60,14 +61,32 @@ def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Ar
 
 def uniforms(seed: Words, ids: Words, stream: Stream, count: int) -> Float[Array, "count *halos"]:
     """Numbers uniform in the open interval (0, 1). The first ones do not depend on `count`."""
+    return _uniforms(seed, ids, jnp.uint32(stream), jnp.arange(count, dtype=jnp.uint32))
+
+
+def uniforms_of_streams(
+    seed: Words, ids: Words, counts: Mapping[Stream, int]
+) -> list[Float[Array, "count *halos"]]:
+    """The `uniforms` of each stream, from one loop: each loop of Threefry is long to compile."""
+    pairs = [(stream, index) for stream, count in counts.items() for index in range(count)]
+    streams, index = jnp.asarray(np.array(pairs, np.uint32).T)
+    numbers = stored(_uniforms(seed, ids, streams.reshape(-1, *[1] * (np.ndim(ids) - 1)), index))
+    return jnp.split(numbers, np.cumsum(list(counts.values()))[:-1])
+
+
+def _uniforms(seed: Words, ids: Words, stream: Array, index: Array) -> Float[Array, "count *halos"]:
     seed, ids = jnp.asarray(seed), jnp.asarray(ids)
     key = stored(threefry((seed[0], seed[1]), (ids[0], ids[1])))
-    index = jnp.arange(count, dtype=jnp.uint32).reshape(-1, *[1] * (ids.ndim - 1))
-    bits, _ = threefry(key, (jnp.uint32(stream), index))
+    bits, _ = threefry(key, (stream, index.reshape(-1, *[1] * (ids.ndim - 1))))
     # 23 bits and a half are exact in float32, so that float64 draws the same galaxies.
     return ((bits >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
 
 
+def as_normals(uniform: Array) -> Array:
+    """The standard normal numbers at these quantiles."""
+    return 2**0.5 * erfinv(2 * uniform - 1)
+
+
 def normals(seed: Words, ids: Words, stream: Stream, count: int) -> Float[Array, "count *halos"]:
     """Standard normal numbers, from the same bits as `uniforms` of that stream."""
-    return 2**0.5 * erfinv(2 * uniforms(seed, ids, stream, count) - 1)
+    return as_normals(uniforms(seed, ids, stream, count))

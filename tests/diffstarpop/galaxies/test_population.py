@@ -20,7 +20,7 @@ COUNT = 200_000
 
 @jax.jit
 def compiled_draw(hyper, halo, satellite, seed, ids):
-    return draw_galaxies(hyper, halo_features(halo, satellite, 13.8), seed, ids)
+    return draw_galaxies(hyper, halo_features(halo, satellite, 13.8), seed, ids)[0]
 
 
 def draw(hyper, halo, satellite):
