@@ -15,6 +15,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 from numpy.polynomial import Chebyshev, Polynomial
 
+from ._compilation import tuned_jit
+
 LN2 = math.log(2)
 LN10 = math.log(10)
 _LOG2_10 = math.log2(10)
@@ -29,7 +31,7 @@ _MOST_TERMS = 9
 
 def _traced_once(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """Trace it once for each shape, not at each use. XLA inlines it, so the program is the same."""
-    jitted = jax.jit(function)
+    jitted = tuned_jit(function)
     return wraps(function)(lambda x: jitted(x) if isinstance(x, jax.core.Tracer) else function(x))
 
 
