@@ -7,6 +7,7 @@ ends and its middle, and log SFR is taken to be the parabola through them, whose
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -101,9 +102,16 @@ def _partial_mass(rise: Array, bow: Array, position: ArrayLike) -> Array:
     return position * exp10(peak) * exp10m1(-steep) / (-LN10 * steep)
 
 
+@jax.custom_jvp
 def _running_total(mass: Float[Array, "cells n"]) -> Float[Array, "cells n"]:
-    """A cumulative sum in order. `jnp.cumsum` adds in a tree, and can fall by a rounding error."""
-    return jnp.matmul(real(np.tri(len(mass))), mass, precision="highest")
+    """A cumulative sum in order, which cannot fall by a rounding error.
+
+    `jnp.cumsum` adds in a tree, and a matrix product in an order that depends on the processor.
+    """
+    return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(mass[0]), mass)[1]
+
+
+_running_total.defjvps(lambda slope, _, mass: jnp.matmul(real(np.tri(len(mass))), slope, precision="highest"))
 
 
 def integrate(system: System, rough_gradient: bool = False) -> Grid:

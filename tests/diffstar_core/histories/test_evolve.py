@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 from diffstar_core import GalaxyParams, HaloParams, History, evolve
-from diffstar_core._compute import enable_x64
+from diffstar_core._compute import enable_x64, tuned_jit
 from diffstar_core._compute._blocks import CHUNK
 from diffstar_core._equations._params import BOUNDS
 from diffstar_core._histories._evolve import evolve_arrays
+from diffstar_core._histories._stellar_mass import _running_total
 from tests import oracle
 
 TIMES = np.linspace(0.138, 13.8, 100)
@@ -102,6 +103,14 @@ def test_formed_mass_never_falls():
     galaxy, halo = oracle.random_galaxies(1000, seed=3)
     mstar = evolve(galaxy, halo, np.geomspace(0.01, 13.9, 2000), fields=["mstar"]).mstar
     assert np.all(np.diff(mstar) >= 0)
+
+
+@pytest.mark.parametrize("galaxies", [1, 7, 1000])
+def test_cells_are_added_in_order(galaxies):
+    mass = np.float32(10 ** np.random.default_rng(0).uniform(0, 9, (32, galaxies)))
+    total, slope = tuned_jit(lambda x: jax.jvp(_running_total, (x,), (x[::-1],)))(mass)
+    np.testing.assert_array_equal(total, np.cumsum(mass, axis=0))
+    np.testing.assert_allclose(slope, np.cumsum(mass[::-1], axis=0, dtype=float), rtol=1e-6)
 
 
 def corners():
